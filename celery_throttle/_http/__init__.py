@@ -1,0 +1,1 @@
+"""What the client adapters share, and what the server middlewares share."""

@@ -1,0 +1,1 @@
+"""`Throttle`, sync and asyncio over one core. Knows nothing of Celery."""

@@ -1,0 +1,208 @@
+"""A throttle at work: which bucket a tenant has, and which limits are in force in it."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from .._store import buckets
+from .._store.buckets import Bucket, Stale, state_fields
+from .._store.node import Unreachable
+from .._store.plans import Plan, plan_for, usable_shards
+from .._store.process import log_rarely
+from .._store.scripts import command
+from .._store.servers import Server
+from .._values import limits as limit_values
+from .._values.limits import Limits
+from .._values.tenants import key_part, printable
+from .runtime import Runtime
+
+Overrides = Mapping[Any, Any] | Callable[[str], Any]
+OVERRIDES_FRESH_S = 1.0
+CONTROLS_FRESH_S = 0.5
+STALE_TRIES = 8
+_MOST_REMEMBERED = 10_000
+
+_stored_limits = lru_cache(maxsize=1024)(limit_values.from_text)
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Declaration:
+    """The checked arguments of `Throttle`."""
+
+    name: str
+    limits: Limits | None
+    shared: bool
+    overrides: Overrides | None
+    shards: int
+    on_error: str | None
+    shadow: bool | None
+    url: str | None
+    client: Any
+    prefix: str | None
+
+    def __repr__(self) -> str:  # the URL may hold a password
+        return f"<throttle {self.name!r}: {self.limits}>"
+
+
+class OverridesFailed(Exception):
+    """The user's `overrides` raised, and there is no earlier answer to go by."""
+
+
+class Recent(dict[Any, T], Generic[T]):
+    """A dict that forgets its older half when it is full."""
+
+    def put(self, key: Any, value: T) -> None:
+        self.pop(key, None)
+        if len(self) >= _MOST_REMEMBERED:
+            for old in list(self)[: _MOST_REMEMBERED // 2]:
+                self.pop(old, None)
+        self[key] = value
+
+
+class Budget:
+    def __init__(self, declared: Declaration, runtime: Runtime) -> None:
+        settings = runtime.settings
+        self.declared, self.runtime = declared, runtime
+        self.name, self.shared = declared.name, declared.shared
+        self.name_part = key_part(declared.name)
+        self.on_error = declared.on_error or settings.on_error
+        self.shadow = settings.shadow if declared.shadow is None else declared.shadow
+        self.store = runtime.store_for(declared.url, declared.client, declared.prefix)
+        self.counters = runtime.counters(self.store)
+        self.controls_key = self.store.controls_key(self.name_part)
+        self.backing_off: Recent[bool] = Recent()
+        self._declared_plan = plan_for(declared.limits, settings.share)
+        # What operators have set, as last heard. The script corrects us when it has changed.
+        self._overrides: Recent[str] = Recent()
+        self._controls: dict[Server, str] = {}
+        self._controls_read_at: dict[Server, float] = {}
+        self._answers: Recent[tuple[float, Limits | None]] = Recent()
+
+    def bucket(self, tenant: str | None, cost: float, shard: int = 0) -> Bucket:
+        """`shard` is any number: it wraps around the shards that the limits allow."""
+        if self.shared:
+            tenant = None
+        server = self.store.server(tenant, self.name)
+        key = self.store.bucket_key(self.name_part, tenant)
+        override, controls = self._overrides.get(key, ""), self._controls_on(server)
+        plan, declared = self._declared_plan, self.declared
+        if override or controls or declared.overrides is not None or declared.shards > 1:
+            limits, _ = self.limits_in_force(tenant, override, controls)
+            shards = usable_shards(limits, declared.shards)
+            plan = plan_for(limits, self.runtime.settings.share, shard % shards, shards)
+            key = self.store.bucket_key(self.name_part, tenant, shard % shards)
+        return Bucket(server, key, self.controls_key, plan, cost, self.shared, override, controls)
+
+    def limits_in_force(
+        self, tenant: str | None, override: str, controls: str
+    ) -> tuple[Limits | None, str]:
+        """And where they came from."""
+        if override:
+            return _stored_limits(override), "set_limits"
+        fields = state_fields(controls)
+        now_us = self.store.server(tenant, self.name).clock.now_us()
+        if "o" in fields and now_us < float(fields.get("e", "inf")):
+            return _stored_limits(fields["o"]), "set_limits for all"
+        if tenant is not None and (limits := self._ask_overrides(tenant)):
+            return limits, "overrides"
+        return self.declared.limits, "declared"
+
+    def learn(self, tenant: str | None, stale: Stale) -> None:
+        key = self.store.bucket_key(self.name_part, None if self.shared else tenant)
+        if stale.override:
+            self._overrides.put(key, stale.override)
+        else:
+            self._overrides.pop(key, None)
+        self._controls[stale.bucket.server] = stale.controls
+
+    def control(self, tenant: str | None, op: str, *, shard: int = 0, **fields: Any) -> list[Any]:
+        """Runs an op of control.lua on a tenant's bucket."""
+        for _ in range(STALE_TRIES):
+            try:
+                return buckets.control(self.bucket(tenant, 0, shard), op, **fields)
+            except Stale as stale:
+                self.learn(tenant, stale)
+        raise Unreachable(f"the limits of throttle {self.name!r} keep changing")
+
+    def plan(self, limits: Limits | None, shard: int) -> Plan:
+        shards = usable_shards(limits, self.declared.shards)
+        return plan_for(limits, self.runtime.settings.share, shard % shards, shards)
+
+    def forget_controls(self) -> None:
+        self._controls_read_at.clear()
+
+    def _controls_on(self, server: Server) -> str:
+        if server.clustered:
+            now = time.monotonic()
+            if now - self._controls_read_at.get(server, -CONTROLS_FRESH_S) >= CONTROLS_FRESH_S:
+                self._controls_read_at[server] = now
+                try:
+                    found = server.run(command("GET", self.controls_key))
+                    self._controls[server] = (found or b"").decode()
+                except Unreachable:
+                    pass  # that shard's outage is not this tenant's
+        return self._controls.get(server, "")
+
+    def fresh_answer(self, tenant: str | None) -> bool:
+        """Whether `bucket` can do without calling the user's `overrides`."""
+        if self.declared.overrides is None or type(self.declared.overrides) is dict:
+            return True
+        if self.shared or tenant is None:
+            return True
+        # With a margin, so that it still holds when `bucket` looks.
+        return time.monotonic() + 0.5 < self._answers.get(tenant, (0, None))[0]
+
+    def answer(self, tenant: str | None) -> Limits | None:
+        return self._answers.get(tenant, (0, None))[1]
+
+    def remember(self, tenant: str | None, limits: Limits | None, fresh_s: float) -> None:
+        self._answers.put(tenant, (time.monotonic() + fresh_s, limits))
+
+    def _ask_overrides(self, tenant: str) -> Limits | None:
+        overrides = self.declared.overrides
+        if overrides is None:
+            return None
+        if type(overrides) is dict:
+            return _look_up(overrides, tenant)
+        known = self._answers.get(tenant)
+        if known and time.monotonic() < known[0]:
+            return known[1]
+        try:
+            limits = _look_up(overrides, tenant)
+        except Exception as error:
+            cause = (
+                f"overrides of throttle {self.name!r} failed "
+                f"for tenant {printable(tenant)}: {error!r}"
+            )
+            if known is None:
+                raise OverridesFailed(cause) from error
+            log_rarely(
+                logging.ERROR, f"overrides {self.name}", "%s; keeping its last answer", cause
+            )
+            limits = known[1]
+        self.remember(tenant, limits, OVERRIDES_FRESH_S)
+        return limits
+
+
+def _look_up(overrides: Overrides, tenant: str) -> Limits | None:
+    if not isinstance(overrides, Mapping):
+        found = overrides(tenant)
+    elif (found := overrides.get(tenant)) is None and tenant.isascii() and tenant.isdecimal():
+        found = (
+            overrides.get(int(tenant)) if len(tenant) < 40 and tenant == str(int(tenant)) else None
+        )
+    return limit_values.coerce(found, "an answer of overrides")
+
+
+class Claim(NamedTuple):
+    """What one call asks of one throttle."""
+
+    budget: Budget
+    tenant: str | None
+    cost: float

@@ -1,0 +1,193 @@
+"""One check of a call against its throttles: the path that every check takes."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+from .._store import buckets
+from .._store.buckets import TAKE, Answer, Ask, Bucket, Stale, judge_command, read_answer
+from .._store.node import Unreachable
+from .._store.servers import Server
+from .budget import STALE_TRIES, Claim
+
+OUTAGE_RETRY_S = 1.0
+next_shard = itertools.count().__next__
+
+
+def judge(claims: Sequence[Claim], ask: Ask, shard: int = 0) -> Answer:
+    """All are charged or none. Raises ValueError for a cost that can never fit."""
+    for _ in range(STALE_TRIES):
+        found = [claim.budget.bucket(claim.tenant, claim.cost, shard) for claim in claims]
+        try:
+            _check_costs(claims, found)
+            if len(found) == 1:
+                return _judge_together(claims, found, ask)
+            return _judge_in_turn(claims, found, ask)
+        except Stale as stale:
+            claim = claims[found.index(stale.bucket)]
+            claim.budget.learn(claim.tenant, stale)
+    return _by_policy(claims, found, ask)
+
+
+def _check_costs(claims: Sequence[Claim], found: Sequence[Bucket]) -> None:
+    for claim, bucket in zip(claims, found, strict=True):
+        try:
+            bucket.plan.check_fits(claim.cost, claim.budget.name)
+        except ValueError:
+            with suppress(Unreachable):  # raises Stale if an operator has raised the limit
+                buckets.control(bucket, "inspect")
+            raise
+
+
+def _judge_together(claims: Sequence[Claim], found: Sequence[Bucket], ask: Ask) -> Answer:
+    try:
+        return read_answer(found, found[0].server.run(judge_command(found, ask)))
+    except Unreachable:
+        return _by_policy(claims, found, ask)
+
+
+def _judge_in_turn(claims: Sequence[Claim], found: Sequence[Bucket], ask: Ask) -> Answer:
+    """Buckets in different slots or regions cannot meet in one script."""
+    groups: dict[tuple[Server, int], list[int]] = {}
+    for index in sorted(range(len(found)), key=lambda index: found[index].shared):
+        bucket = found[index]
+        groups.setdefault((bucket.server, bucket.server.slot(bucket.key)), []).append(index)
+    if len(groups) == 1:
+        return _judge_together(claims, found, ask)
+
+    ask = {**ask, "reserve": False}
+    taking, charged, result = "take" in ask, [], Answer("taken")
+    try:
+        for indexes in groups.values():
+            answer = _judge_together([claims[i] for i in indexes], [found[i] for i in indexes], ask)
+            answer.binding = indexes[answer.binding]
+            usage, degraded = result.usage + answer.usage, result.degraded or answer.degraded
+            goes_on = answer.verdict in ("taken", "placed") or not (taking or "ticket" in ask)
+            if result.verdict == "taken" or answer.wait_s > result.wait_s or not goes_on:
+                result = answer
+            result.usage, result.degraded = usage, degraded
+            if answer.verdict == "taken":
+                charged += [(claims[i], found[i], answer.degraded) for i in indexes]
+            elif taking or not goes_on:
+                break
+            if answer.wait_s < float("inf"):
+                ask["floor"] = int(answer.wait_s * 1e6)
+            if answer.order:
+                ask["order"] = result.order = answer.order
+        else:
+            if result.verdict == "taken":
+                charged = []
+    finally:
+        for claim, bucket, degraded in charged:
+            _refund(claim, bucket, ask, degraded)
+    return result
+
+
+def _refund(claim: Claim, bucket: Bucket, ask: Ask, degraded: bool) -> None:
+    holds_slot = "lease" in ask and bucket.plan.has_slots
+    if degraded:
+        claim.budget.runtime.local.adjust(bucket, -bucket.cost)
+        claim.budget.runtime.local.free(bucket, ask.get("ticket", ""))
+        return
+    with suppress(Unreachable, Stale):  # a lost refund only makes the limit stricter
+        buckets.control(bucket, "adjust", amount=-bucket.cost)
+        if holds_slot:
+            buckets.control(bucket, "free", ticket=ask["ticket"], held=0)
+
+
+def _by_policy(claims: Sequence[Claim], found: Sequence[Bucket], ask: Ask) -> Answer:
+    policies = [claim.budget.on_error for claim in claims]
+    if "closed" in policies:
+        return Answer(
+            "refused", OUTAGE_RETRY_S, (), "outage", policies.index("closed"), degraded=True
+        )
+    local = [index for index, policy in enumerate(policies) if policy == "local"]
+    answer = claims[0].budget.runtime.local.judge([found[index] for index in local], ask)
+    answer.binding = local[answer.binding] if local else 0
+    return answer
+
+
+def take(claims: Sequence[Claim], ask: Ask, shard: int = 0) -> Answer:
+    """`judge` for a call that wants to start, with the counts for metrics."""
+    if not claims[0].budget.runtime.settings.metrics:
+        answer = judge(claims, ask, shard)
+        if answer.degraded:
+            count(claims, answer)
+        return answer
+    started = time.perf_counter()
+    answer = judge(claims, ask, shard)
+    for claim in claims:
+        claim.budget.counters.time(claim.budget.name, "check", time.perf_counter() - started)
+    count(claims, answer)
+    return answer
+
+
+def count(claims: Sequence[Claim], answer: Answer) -> None:
+    for budget, _, _ in claims:
+        if answer.degraded:
+            budget.counters.add(budget.name, "bypassed")
+        if answer.verdict == "taken" and budget.runtime.settings.metrics:
+            budget.counters.add(budget.name, "allowed")
+
+
+def take_now(claim: Claim) -> Answer:
+    """Takes no place in line, so it tries every shard before it gives up."""
+    budget = claim.budget
+    if budget.declared.shards == 1:
+        return conclude(claim, take((claim,), TAKE))
+    first, refusals = next_shard(), []
+    for shard in range(first, first + budget.declared.shards):
+        answer = take((claim,), TAKE, shard)
+        if answer.verdict == "taken":
+            return answer
+        refusals.append(answer)
+    return conclude(claim, min(refusals, key=lambda refusal: refusal.wait_s))
+
+
+def conclude(claim: Claim, answer: Answer) -> Answer:
+    """Counts a refusal, and in shadow mode turns it into an admission."""
+    if answer.verdict != "taken":
+        budget = claim.budget
+        if budget.shadow:
+            budget.counters.add(budget.name, "shadowed")
+            answer.verdict, answer.wait_s = "taken", 0.0
+        elif budget.runtime.settings.metrics:
+            budget.counters.add(budget.name, "refused")
+    return answer
+
+
+def take_many(claims: Sequence[Claim]) -> list[Answer]:
+    """`take_now` for claims on one throttle, pipelined."""
+    budget = claims[0].budget
+    found = [budget.bucket(claim.tenant, claim.cost, next_shard()) for claim in claims]
+    _check_costs_quietly(claims, found)
+    by_server: dict[Server, list[int]] = {}
+    for index, bucket in enumerate(found):
+        by_server.setdefault(bucket.server, []).append(index)
+    answers: dict[int, Answer] = {}
+    for server, indexes in by_server.items():
+        replies = server.run_many([judge_command((found[index],), TAKE) for index in indexes])
+        for index, reply in zip(indexes, replies, strict=True):
+            claim = claims[index]
+            try:
+                answer = (
+                    None if isinstance(reply, Exception) else read_answer((found[index],), reply)
+                )
+            except Stale:
+                answer = None
+            if answer is None or (answer.verdict != "taken" and budget.declared.shards > 1):
+                answers[index] = take_now(claim)
+                continue
+            if budget.runtime.settings.metrics:
+                count((claim,), answer)
+            answers[index] = conclude(claim, answer)
+    return [answers[index] for index in range(len(claims))]
+
+
+def _check_costs_quietly(claims: Sequence[Claim], found: Sequence[Bucket]) -> None:
+    """Before anything is charged. A stale belief sorts itself out in the check proper."""
+    with suppress(Stale):
+        _check_costs(claims, found)

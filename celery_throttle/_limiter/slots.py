@@ -1,0 +1,80 @@
+"""Concurrency slots that this process holds: renewed while it lives, freed when it is done."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from .._store import buckets
+from .._store.buckets import Bucket
+from .._store.lines import Line
+from .._store.node import Unreachable
+from .._store.process import Chore, reset_on_fork
+from .._store.schedule import Schedule
+from .budget import Budget, Claim
+
+LEASE_S = 15.0
+
+
+class Slots:
+    """The slots of one call."""
+
+    def __init__(self, held: Sequence[tuple[Budget, Bucket]], ticket: str) -> None:
+        self.held, self._ticket = held, ticket
+        self._taken_at = time.monotonic()
+        _keeper.add(self)
+
+    @classmethod
+    def of(cls, claims: Sequence[Claim], ticket: str, shard: int) -> Slots | None:
+        held = [(claim.budget, claim.budget.bucket(claim.tenant, 0, shard)) for claim in claims]
+        held = [(budget, bucket) for budget, bucket in held if bucket.plan.has_slots]
+        return cls(held, ticket) if held else None
+
+    def renew(self) -> None:
+        for _, bucket in self.held:
+            with suppress(Unreachable):
+                buckets.control(bucket, "renew", ticket=self._ticket, lease=int(LEASE_S * 1e6))
+        if self not in _keeper.live:  # freed meanwhile: do not bring it back
+            self._free()
+
+    def free(self) -> None:
+        if _keeper.live.pop(self, None):
+            self._free()
+
+    def _free(self) -> None:
+        held_us = int((time.monotonic() - self._taken_at) * 1e6)
+        for budget, bucket in self.held:
+            budget.runtime.local.free(bucket, self._ticket)
+            with suppress(Unreachable):  # then the lease runs out by itself
+                store = budget.runtime.store or budget.store
+                for line_id in buckets.control(bucket, "free", ticket=self._ticket, held=held_us):
+                    line = Line(store, line_id.decode())
+                    Schedule(store, line.server).wake([line.id])
+                    for listener in wake_listeners:
+                        listener()
+
+
+# Called when a freed slot has made a line due, so that a releaser need not wait for its poll.
+wake_listeners: list[Callable[[], None]] = []
+
+
+class _Keeper:
+    def __init__(self) -> None:
+        self._renewer = Chore("slot leases", self._renew, lambda: LEASE_S / 5)
+        reset_on_fork(self)
+
+    def after_fork(self) -> None:
+        self.live: dict[Slots, bool] = {}
+
+    def add(self, slots: Slots) -> None:
+        self.live[slots] = True
+        self._renewer.start()
+
+    def _renew(self) -> bool:
+        for slots in list(self.live):
+            slots.renew()
+        return bool(self.live)
+
+
+_keeper = _Keeper()

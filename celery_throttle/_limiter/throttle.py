@@ -1,0 +1,217 @@
+"""`Throttle`: the limiter's public face."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from .._store import urls
+from .._values import limits as limit_values
+from .._values import parsing, replies, settings
+from .._values.decision import Decision, Status
+from .._values.limits import LimitKeywords, Limits
+from .._values.tenants import normalise
+from . import control, judge, running
+from .aio import AsyncThrottle
+from .budget import Budget, Claim, Declaration, Overrides
+from .runtime import Runtime, lookup
+from .turn import Turn
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+OPTIONS = ("shared", "overrides", "shards", "on_error", "shadow", "url", "client", "prefix")
+_ALLOWED = Decision(True)
+
+# Every throttle in this process, for the command line and the worker's checks.
+declared: weakref.WeakSet[Throttle] = weakref.WeakSet()
+
+
+class Throttle:
+    """A named budget with one bucket per tenant, across all processes that use its Redis.
+
+    It takes the keywords of `Limits`. Inside a throttled task, `tenant` defaults to that task's.
+
+    shared: one bucket for all tenants, who take turns.
+    overrides: a mapping or a function from tenant id (as text) to `Limits` or None.
+    shards: spreads each bucket over up to this many Cluster slots.
+    on_error, shadow, prefix: as the `throttle_*` settings, for this throttle.
+    url, client: a Redis of its own; with either it needs no Celery app.
+    """
+
+    ALL = control.ALL
+    """As the tenant of `set_limits`, `pause`, `resume`, `reset` or `purge`: every tenant."""
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        shared: bool = False,
+        overrides: Overrides | None = None,
+        shards: int = 1,
+        on_error: str | None = None,
+        shadow: bool | None = None,
+        url: str | None = None,
+        client: Any = None,
+        prefix: str | None = None,
+        **limits: Unpack[LimitKeywords],
+    ) -> None:
+        self.name = settings.text("a throttle's name", name)
+        self.limits = limit_values.from_keywords(limits, others=OPTIONS)
+        if self.limits is None and overrides is None:
+            raise ValueError(
+                f"throttle {name!r} has no limit and no overrides: give it per_second, "
+                "per_minute, per_hour, rate, per_day, per_month or concurrency"
+            )
+        if overrides is not None and not (callable(overrides) or hasattr(overrides, "keys")):
+            raise TypeError(f"overrides must be a mapping or a function, not {overrides!r}")
+        if isinstance(overrides, dict):
+            for tenant, value in overrides.items():
+                limit_values.coerce(value, f"overrides[{tenant!r}]")
+        shared = parsing.switch("shared", shared)
+        if shared and overrides is not None:
+            raise ValueError("overrides are per tenant, but shared=True makes one bucket for all")
+        if url is not None and client is not None:
+            raise ValueError("give url or client, not both")
+        if client is not None:
+            urls.from_client(client, 1)
+        elif url is not None and not urls.is_redis(url):
+            urls.from_url(url, {}, 1)
+        self._declared = Declaration(
+            name=name,
+            limits=self.limits,
+            shared=shared,
+            overrides=overrides,
+            shards=parsing.whole_number("shards", shards, least=1),
+            on_error=None
+            if on_error is None
+            else parsing.choice("on_error", on_error, settings.ON_ERROR),
+            shadow=None if shadow is None else parsing.switch("shadow", shadow),
+            url=url,
+            client=client,
+            prefix=None if prefix is None else settings.text("prefix", prefix),
+        )
+        self._last_budget: Budget | None = None
+        declared.add(self)
+
+    def __repr__(self) -> str:
+        return f"Throttle({self.name!r}, {self.limits})"
+
+    def acquire(self, tenant: object = None, cost: float = 1) -> Decision:
+        """Takes tokens or refuses. It never blocks, takes no place in line and holds no slot."""
+        claim = self._claim(tenant, cost)
+        return (
+            judge.take_now(claim).decision() if claim.budget.runtime.settings.enabled else _ALLOWED
+        )
+
+    def acquire_many(self, tenants: Iterable[object], cost: float = 1) -> list[Decision]:
+        """`acquire` for each of `tenants`, pipelined. The decisions are in the same order."""
+        if isinstance(tenants, (str, bytes)):
+            raise TypeError("acquire_many takes a list of tenants, not one tenant")
+        budget, cost = self._budget(), parsing.number("cost", cost)
+        claims = [Claim(budget, normalise(tenant), cost) for tenant in tenants]
+        if not (claims and budget.runtime.settings.enabled):
+            return [_ALLOWED] * len(claims)
+        return [answer.decision() for answer in judge.take_many(claims)]
+
+    def wait(
+        self, tenant: object = None, cost: float = 1, timeout: float | None = None
+    ) -> Decision:
+        """Blocks for its turn. Raises `RateLimited` as soon as `timeout` cannot be met."""
+        with self._turn(tenant, cost, timeout, slot=False) as decision:
+            return decision
+
+    def hold(
+        self, tenant: object = None, cost: float = 1, timeout: float | None = None
+    ) -> AbstractContextManager[Decision]:
+        """`wait` as a context manager that also holds a concurrency slot."""
+        return self._turn(tenant, cost, timeout, slot=True)
+
+    def adjust(self, tenant: object = None, amount: float | None = None) -> None:
+        """Settles a cost known only afterwards: positive charges more, negative refunds."""
+        budget, who, _ = self._claim(tenant, 0)
+        amount = parsing.number("amount", amount, signed=True)
+        if amount and budget.runtime.settings.enabled:
+            control.adjust(budget, who, amount)
+
+    def observe(
+        self, tenant: object = None, status: int = 200, headers: replies.Headers | None = None
+    ) -> float:
+        """Pauses the tenant on every worker if an API's reply says to wait.
+
+        Returns the seconds of the pause, or 0.0.
+        """
+        budget, who, _ = self._claim(tenant, 0)
+        now_s = budget.store.server(who, self.name).clock.now_us() / 1e6
+        pause_s = replies.pause_for(int(status), headers, now_s)
+        if int(status) < 400:
+            control.calm_down(budget, who)
+        return 0.0 if pause_s == 0 else control.pause_as_asked(budget, who, pause_s)
+
+    def status(self, tenant: object = None) -> Status:
+        """Limits in force, use, waiting tasks, any pause and the time to drain. Charges nothing."""
+        budget, who, _ = self._claim(tenant, 0)
+        return control.status(budget, who)
+
+    def set_limits(self, tenant: object, limits: Limits | None, ttl: float | None = None) -> None:
+        """Replaces the tenant's limits everywhere, for `ttl` seconds. None removes the override."""
+        limits = limit_values.coerce(limits, "limits")
+        control.set_limits(self._budget(), self._target(tenant), limits, _optional("ttl", ttl))
+
+    def pause(self, tenant: object = None, seconds: float | None = None) -> None:
+        """Nothing starts for `seconds`, or until `resume`."""
+        control.pause(self._budget(), self._target(tenant), _optional("seconds", seconds))
+
+    def resume(self, tenant: object = None) -> None:
+        control.resume(self._budget(), self._target(tenant))
+
+    def reset(self, tenant: object = None) -> None:
+        """Refills the bucket and the quotas. A pause or an override stays."""
+        control.reset(self._budget(), self._target(tenant))
+
+    def purge(self, tenant: object = None) -> int:
+        """Revokes the waiting tasks, and returns how many it found."""
+        return control.purge(self._budget(), self._target(tenant))
+
+    @cached_property
+    def aio(self) -> AsyncThrottle:
+        """`acquire`, `wait`, `hold`, `adjust` and `observe` for asyncio."""
+        return AsyncThrottle(self)
+
+    def _budget(self, runtime: Runtime | None = None) -> Budget:
+        if runtime is None:
+            task = running.current.get()
+            runtime = lookup.forced or (task.runtime if task else lookup.of_current_app())
+        budget = self._last_budget
+        if budget is None or budget.runtime is not runtime:
+            budget = self._last_budget = Budget(self._declared, runtime)
+        return budget
+
+    def _claim(self, tenant: object, cost: float) -> Claim:
+        if type(cost) is not int or not 0 <= cost < 10**15:
+            cost = parsing.number("cost", cost)
+        if tenant is not None:
+            return Claim(self._budget(), normalise(tenant), cost)
+        task = running.current.get()
+        if task is None and not self._declared.shared:
+            raise ValueError(
+                f"throttle {self.name!r} needs a tenant outside a throttled task, not None"
+            )
+        return Claim(self._budget(), task.tenant_for(self.name) if task else None, cost)
+
+    def _target(self, tenant: object) -> control.Target:
+        return control.ALL if tenant is control.ALL else self._claim(tenant, 0).tenant
+
+    def _turn(self, tenant: object, cost: float, timeout: float | None, *, slot: bool) -> Turn:
+        claim, task = self._claim(tenant, cost), running.current.get()
+        slot = slot and not (task and task.holds(claim))
+        return Turn(
+            [claim], timeout_s=_optional("timeout", timeout), slot=slot, first=task is not None
+        )
+
+
+def _optional(name: str, seconds: float | None) -> float | None:
+    return None if seconds is None or seconds == float("inf") else parsing.number(name, seconds)

@@ -1,0 +1,1 @@
+"""Redis: connections, keys, the Lua scripts and the outage policy."""

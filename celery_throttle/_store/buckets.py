@@ -1,0 +1,179 @@
+"""Speaks to judge.lua and control.lua."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypedDict
+
+from .._values.decision import Decision, Usage
+from .._values.limits import Meter
+from .plans import Plan, to_json
+from .scripts import Command, evaluate
+from .servers import Server
+
+_FOREVER_US = 10**15
+# Under a limit of 0 or an open-ended pause there is no true answer to "when?".
+ASK_AGAIN_S = 60.0
+
+
+class Ask(TypedDict, total=False):
+    """What a call wants. With no field set it is a forecast. Times are in microseconds."""
+
+    take: bool  # charge, if it is this call's turn
+    nap: int  # it is, if the turn is this near
+    reserve: bool  # and the charge may be dated ahead, to the end of the nap
+    lease: int  # it needs a concurrency slot, for this long at a time
+    ticket: str  # its name in the queue, and as a slot's holder; without one it takes no place
+    order: int  # its arrival, if it has queued before
+    since: int  # when it began to wait, to tell whether a purge meant it
+    horizon: int  # the ticket takes no place further off than this
+    line: str  # but this line does, in its stead
+    recheck: int  # it will ask again within this time, even if its place is further
+    floor: int  # how long buckets in other slots hold it back
+    behind: int  # parked tasks ahead of it, which the queue does not know of
+
+
+class Bucket(NamedTuple):
+    """One bucket of a call, with what this process believes that operators have set."""
+
+    server: Server
+    key: str
+    controls_key: str
+    plan: Plan
+    cost: float
+    shared: bool
+    override: str
+    controls: str
+
+
+class Stale(Exception):
+    """The script found something other than what the client believed."""
+
+    def __init__(self, bucket: Bucket, override: str, controls: str) -> None:
+        self.bucket, self.override, self.controls = bucket, override, controls
+
+
+@dataclass(slots=True)
+class Answer:
+    verdict: str  # see judge.lua
+    wait_s: float = 0.0  # infinite if there is no end in sight
+    usage: tuple[Usage, ...] = ()
+    limited_by: str | None = None
+    binding: int = 0  # the index of the bucket that holds the call back
+    order: int = 0
+    ahead: int = 0
+    degraded: bool = False
+
+    @property
+    def has_slots(self) -> bool:
+        return self.degraded or any(usage.name == "concurrency" for usage in self.usage)
+
+    @property
+    def retry_after(self) -> float:
+        return self.wait_s if self.wait_s < math.inf else ASK_AGAIN_S
+
+    def decision(self) -> Decision:
+        if self.verdict == "taken":
+            return Decision(True, 0.0, self.limited_by, self.degraded, self.usage)
+        return Decision(False, self.retry_after, self.limited_by, self.degraded, self.usage)
+
+
+def seconds(span_us: float) -> float:
+    return span_us / 1e6 if span_us < _FOREVER_US else math.inf
+
+
+def _spec(bucket: Bucket) -> str:
+    plan, believed = bucket.plan, '"override":"","all":""'
+    if bucket.override or bucket.controls:
+        believed = f'"override":{to_json(bucket.override)},"all":{to_json(bucket.controls)}'
+    flags = ('"shared":true,' if bucket.shared else "") + (
+        '"slots":true,' if plan.has_slots else ""
+    )
+    return f'{{"cost":{bucket.cost},{flags}{believed},"meters":{plan.json(bucket.server.clock)}}}'
+
+
+def _keys(buckets: Sequence[Bucket]) -> list[str]:
+    keys = [bucket.key for bucket in buckets]
+    if buckets[0].server.clustered:  # the controls are in another slot; the client polls them
+        return keys
+    return keys + [bucket.controls_key for bucket in buckets]
+
+
+TAKE: Ask = {"take": True}
+
+
+def judge_command(buckets: Sequence[Bucket], ask: Ask) -> Command:
+    first = buckets[0]
+    script = first.server.clock.scripts.judge
+    arguments = [to_json(ask), f"[{','.join([_spec(bucket) for bucket in buckets])}]"]
+    if (
+        first.plan.quick
+        and len(buckets) == 1
+        and "take" in ask
+        and not (first.override or first.controls or "since" in ask)
+    ):
+        arguments += (str(first.cost), *first.plan.quick)
+    return evaluate(script, _keys(buckets), *arguments)
+
+
+def read_answer(buckets: Sequence[Bucket], reply: Any) -> Answer:
+    if type(reply) is int:  # from quick.lua
+        meter, debt = buckets[0].plan.meters[0], reply / 1e6
+        token_s = meter.period_s / meter.limit
+        next_s = max(0.0, debt + 1 - (meter.capacity or 1)) * token_s
+        return Answer("taken", 0.0, (usage(meter, debt, debt * token_s, next_s),))
+    verdict, wait_us, binding, which, order, ahead, *figures = _current(buckets, reply)
+    found = []
+    for bucket, line in zip(buckets, figures, strict=True):
+        words = iter(line.split())
+        for meter, used, reset_us, next_us in zip(
+            bucket.plan.meters, words, words, words, strict=True
+        ):
+            found.append(usage(meter, float(used), seconds(int(reset_us)), seconds(int(next_us))))
+    limited_by = None
+    if verdict != b"taken" and wait_us:
+        limited_by = buckets[binding - 1].plan.meters[which - 1].name if which else "paused"
+    return Answer(
+        verdict.decode(), seconds(wait_us), tuple(found), limited_by, binding - 1, order, ahead
+    )
+
+
+def usage(meter: Meter, used: float, reset_s: float, next_s: float) -> Usage:
+    capacity = (meter.capacity or 1) if meter.limit else 0
+    remaining = max(0, int(capacity - used + 1e-9))
+    if not capacity:
+        reset_s = next_s = ASK_AGAIN_S
+    return Usage(
+        meter.name, meter.limit, meter.period_s, capacity, used, remaining, reset_s, next_s
+    )
+
+
+def _current(buckets: Sequence[Bucket], reply: list[Any]) -> list[Any]:
+    buckets[0].server.clock.hear(reply.pop(1))
+    if reply[0] == b"stale":
+        raise Stale(buckets[reply[1] - 1], reply[2].decode(), reply[3].decode())
+    return reply
+
+
+def control(bucket: Bucket, op: str, **fields: Any) -> list[Any]:
+    """Runs an op of control.lua."""
+    call = {name: value for name, value in fields.items() if value is not None}
+    script = bucket.server.clock.scripts.control
+    command = evaluate(script, _keys([bucket]), to_json({"op": op, **call}), f"[{_spec(bucket)}]")
+    is_refund = op == "adjust" and call["amount"] < 0
+    reply = bucket.server.run(command._replace(repeatable=not is_refund))
+    return _current([bucket], reply)[1:]
+
+
+def reset_many(server: Server, keys: Sequence[str]) -> None:
+    script, call = server.clock.scripts.control, to_json({"op": "reset"})
+    for reply in server.run_many([evaluate(script, [key], call) for key in keys]):
+        if isinstance(reply, Exception):
+            raise reply
+
+
+def state_fields(state: str) -> dict[str, str]:
+    """The one-letter fields of a stored bucket."""
+    return {word[0]: word[1:] for word in state.split()[3:]}

@@ -1,0 +1,24 @@
+"""What a server says about itself."""
+
+from __future__ import annotations
+
+from .node import Node
+from .scripts import Command, pack
+
+
+def info(node: Node) -> dict[str, str]:
+    """From INFO, since managed servers often refuse CONFIG."""
+    text = node.run([Command("", pack("INFO"))])[0].decode()
+    return dict(line.split(":", 1) for line in text.splitlines() if ":" in line)
+
+
+def eviction_risk(facts: dict[str, str], *, parks: bool) -> str | None:
+    policy = facts.get("maxmemory_policy", "noeviction")
+    if policy == "noeviction":
+        return None
+    # Parked tasks have no expiry, so the volatile policies spare them. Buckets have one.
+    lost = "parked tasks and buckets" if parks and policy.startswith("allkeys") else "buckets"
+    return (
+        f"its eviction policy is {policy}, so it may drop {lost} when memory is short; "
+        "set maxmemory-policy to noeviction"
+    )

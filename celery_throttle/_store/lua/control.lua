@@ -1,0 +1,117 @@
+-- Changes or inspects one bucket.
+-- KEYS     the bucket's state; then, unless in Cluster, its throttle's controls
+-- ARGV[1]  {op, ...}, as JSON
+-- ARGV[2]  a list of one bucket spec, as for judge.lua; leave, renew, free and reset ignore it
+-- reply    {'done', now, the op's results...}, or {'stale', ...}: see open_bucket
+local call, key = cjson.decode(ARGV[1]), KEYS[1]
+local PURGE_REMEMBERED = 3600e6 -- well beyond the time between a waiter's checks
+local LONGEST_BACKOFF = 300e6
+
+if call.op == 'leave' then
+  queue_remove(key, call.member)
+  return {'done', now}
+end
+
+if call.op == 'renew' then
+  redis.call('ZADD', key .. ':slots', whole(now + call.lease), call.ticket)
+  keep(key .. ':slots', call.lease)
+  return {'done', now}
+end
+
+-- Replies with the lines at the head of the queue, for the client to wake.
+if call.op == 'free' then
+  redis.call('ZREM', key .. ':slots', call.ticket)
+  local reply, text = {'done', now}, redis.call('GET', key)
+  local state = parse(text)
+  if state.q then
+    local mean = whole((state.h or call.held) * 0.75 + call.held * 0.25)
+    redis.call('SET', key, string.gsub(text, ' h%S+', '') .. ' h' .. mean, 'KEEPTTL')
+    local lines = key .. ':lines'
+    local few = redis.call('SCARD', lines) <= 2
+    for _, member in ipairs(few and redis.call('SMEMBERS', lines) or redis.call('ZRANGE', key .. ':order', 0, 3)) do
+      if redis.call('SISMEMBER', lines, member) == 1 then reply[#reply + 1] = member end
+    end
+  end
+  return reply
+end
+
+if call.op == 'reset' then
+  local bucket = read_bucket(key, {})
+  local state = bucket.state
+  bucket.debt, state.t, state.l, state.f, state.d, state.m = 0, nil, nil, nil, nil, nil
+  redis.call('UNLINK', key .. ':log')
+  queue_clear(bucket)
+  write_bucket(bucket, 0)
+  return {'done', now}
+end
+
+local bucket, stale = open_bucket(1, cjson.decode(ARGV[2])[1], KEYS[2])
+if stale then return stale end
+local state, ops = bucket.state, {}
+
+local function tickets_waiting()
+  if not state.q then return 0 end
+  queue_prune(bucket, false)
+  return redis.call('ZCARD', key .. ':order') - redis.call('SCARD', key .. ':lines')
+end
+
+-- Replies with the tickets waiting, the first one's arrival, the pause and its cause.
+if call.op == 'inspect' then
+  local waiting = tickets_waiting()
+  local first = redis.call('ZRANGEBYSCORE', key .. ':order', whole(now * 0.75), '+inf', 'WITHSCORES', 'LIMIT', 0, 1)
+  local own = state.p and state.p - bucket.now >= bucket.pause
+  return {'done', now, waiting, tonumber(first[2] or 0), bucket.pause, own and state.c or bucket.all.c or ''}
+end
+
+function ops.adjust() charge(bucket, call.amount, 0) end
+
+-- An operator's pause replaces any other. One that an API asked for only ever extends.
+function ops.pause()
+  local ends = call.span and bucket.now + call.span or FOREVER
+  if call.cause == 'manual' or ends > (state.p or 0) then state.p, state.c = ends, call.cause end
+  bucket.pause = max(bucket.pause, (state.p or 0) - bucket.now)
+  settle(bucket)
+  return bucket.pause
+end
+
+-- The pause doubles with each refusal that follows one. Refusals during a pause were
+-- already in flight, and between them add less than one doubling.
+function ops.backoff()
+  if not state.b then
+    state.b = 0
+  elseif state.p then
+    state.b = min(state.b + 0.25, floor(state.b) + 0.75)
+  else
+    state.b = min(floor(state.b) + 1, 9)
+  end
+  call.span = floor(min(1000000 * 2 ^ state.b, LONGEST_BACKOFF))
+  state.z = bucket.now + 2 * call.span + 60e6
+  return ops.pause()
+end
+
+function ops.calm() state.b, state.z = nil, nil end
+
+function ops.resume()
+  state.p, state.c, state.b, state.z, bucket.pause = nil, nil, nil, nil, 0
+  queue_clear(bucket)
+end
+
+function ops.override()
+  state.o, state.e = call.text, call.span and bucket.now + call.span
+  bucket.spec.meters = call.meters
+  settle(bucket)
+  if bucket.log_span and state.l then keep(key .. ':log', state.l + bucket.log_span - bucket.now) end
+  queue_clear(bucket)
+end
+
+-- Tickets are in workers' hands or in the broker: each learns of it at its next check.
+function ops.purge()
+  local waiting = tickets_waiting()
+  state.x, state.y = now, bucket.now + PURGE_REMEMBERED
+  queue_clear(bucket)
+  return waiting
+end
+
+local result = ops[call.op]()
+save(bucket)
+return {'done', now, result or 0}

@@ -1,0 +1,144 @@
+-- Judges one call against all of its buckets: all are charged, or none.
+-- KEYS     each bucket's state; then, unless in Cluster, each throttle's controls
+-- ARGV[1]  the call, as JSON. See Ask in buckets.py for its fields.
+-- ARGV[2]  for each bucket {cost, meters, shared, override, all}, as JSON
+-- reply    {verdict, now, wait, the bucket and the meter that hold the call back (meter 0
+--           is a pause), arrival order, members ahead, then a line of figures per bucket}
+--          or {'stale', ...}: see open_bucket
+-- verdict  taken   charged; start after `wait`, which is at most the nap
+--          nap     on time, but not charged: ask again after `wait`
+--          placed  in the queue under its ticket
+--          refused not in the queue, or only as its line
+--          purged  an operator purged it
+local call, specs = cjson.decode(ARGV[1]), cjson.decode(ARGV[2])
+local NEAR = 5000000
+local TICKET_GRACE, RECHECK_GRACE = 100000, 1000000
+
+-- The longest wait among a bucket's meters, and which meter it is.
+local function longest_wait(bucket, count, ahead)
+  local longest, which, cost = bucket.pause, 0, bucket.spec.cost
+  for i, meter in ipairs(bucket.spec.meters) do
+    local wait = 0
+    if is_closed(meter) then
+      wait = FOREVER
+    elseif meter == bucket.slots then
+      if call.lease then wait = kinds.slots.wait(bucket, meter, count) end
+    elseif cost > 0 then
+      wait = kinds[meter[1]].wait(bucket, meter, ahead, cost)
+    end
+    if wait > longest then longest, which = wait, bucket.pause > 0 and 0 or i end
+    if wait > 0 and meter == bucket.slots then bucket.lacks_slot = true end
+  end
+  return min(ceil(longest), FOREVER), which
+end
+
+-- Sets `ready`, the time to the next token, and `place`, the time to this call's own.
+local function forecast(bucket)
+  bucket.ready, bucket.meter = longest_wait(bucket, 0, 0)
+  local count, ahead = 0, 0
+  if bucket.state.q then
+    if call.ticket then queue_remove(bucket.key, call.ticket, call.line or call.ticket) end
+    queue_prune(bucket, bucket.ready == 0)
+    -- Those who wait for a slot must not hold back a call that needs none.
+    if call.lease or not bucket.slots or bucket.held < bucket.slots[2] then
+      count, ahead = queue_ahead(bucket, call.order)
+    end
+  end
+  bucket.count, bucket.place = count, bucket.ready
+  if call.behind then count, ahead = count + call.behind, ahead + call.behind * bucket.spec.cost end
+  if count > 0 then bucket.place, bucket.meter = longest_wait(bucket, count, ahead) end
+end
+
+-- Whether the bucket can be charged now for a start `delay` from now.
+local function can_reserve(bucket, delay)
+  if not call.reserve or bucket.pause > 0 then return false end
+  -- Reserving idles the bucket until then, at every other tenant's expense.
+  if bucket.spec.shared and delay - bucket.ready > 3000 then return false end
+  for _, meter in ipairs(bucket.spec.meters) do
+    if meter.finish and meter.finish <= now + delay then return false end
+  end
+  return true
+end
+
+local function figures(bucket)
+  local parts = {}
+  for i, meter in ipairs(bucket.spec.meters) do
+    local used, reset = kinds[meter[1]].use(bucket, meter)
+    local next_in = is_closed(meter) and FOREVER or 0
+    if next_in == 0 and meter ~= bucket.slots and used + 1 > meter[2] then
+      next_in = kinds[meter[1]].wait(bucket, meter, 0, 1)
+    end
+    parts[i] = format('%s %d %d', digits(used), min(ceil(reset), FOREVER), min(ceil(next_in), FOREVER))
+  end
+  return table.concat(parts, ' ')
+end
+
+local function take(bucket, delay)
+  charge(bucket, bucket.spec.cost, delay)
+  bucket.state.a = nil
+  if bucket.state.q and redis.call('EXISTS', bucket.key .. ':order') == 0 then bucket.state.q = nil end
+  if call.lease and bucket.slots then
+    redis.call('ZADD', bucket.key .. ':slots', whole(now + call.lease), call.ticket)
+    keep(bucket.key .. ':slots', call.lease)
+    bucket.held = bucket.held + 1
+  end
+end
+
+local buckets, binding, ready, lacks_slot = {}, 1, 0, false
+for i, spec in ipairs(specs) do
+  if call.lease and call.take and spec.slots then -- it may be asking a second time
+    redis.call('ZREM', KEYS[i] .. ':slots', call.ticket)
+  end
+  local bucket, stale = open_bucket(i, spec, KEYS[#specs + i])
+  if stale then return stale end
+  buckets[i] = bucket
+end
+local verdict = 'refused'
+for i, bucket in ipairs(buckets) do
+  forecast(bucket)
+  ready, lacks_slot = max(ready, bucket.ready), lacks_slot or bucket.lacks_slot
+  if bucket.place > buckets[binding].place then binding = i end
+  if call.since and call.since <= max(bucket.state.x or 0, bucket.all.x or 0) then verdict = 'purged' end
+end
+local wait, order = max(buckets[binding].place, call.floor or 0), call.order
+
+if verdict ~= 'purged' and call.take and wait <= (call.nap or 0) and not lacks_slot then
+  -- So close to its turn a call takes the first token, even if that is its neighbour's:
+  -- they merely swap, and no token goes unused.
+  verdict, wait = 'taken', ready
+  for _, bucket in ipairs(buckets) do
+    if ready > 0 and not can_reserve(bucket, ready) then verdict = 'nap' end
+  end
+end
+
+if verdict == 'taken' then
+  for _, bucket in ipairs(buckets) do take(bucket, ready) end
+elseif verdict ~= 'purged' and call.ticket then
+  local far = call.horizon and (wait > call.horizon or lacks_slot)
+  if not far and verdict == 'refused' then verdict = 'placed' end
+  local member = not far and call.ticket or call.line
+  local back_in = wait + (far and RECHECK_GRACE or TICKET_GRACE)
+  if far and lacks_slot then back_in = max(back_in, 10000000) end
+  if call.recheck and call.recheck < wait then back_in = call.recheck + RECHECK_GRACE end
+  if member and not order then
+    order = now
+    for _, bucket in ipairs(buckets) do
+      if bucket.state.q then order = max(order, queue_last(bucket) + 1) end
+    end
+  end
+  for _, bucket in ipairs(buckets) do
+    -- Queue only where it matters. A call that waits for its own tenant's limit, or for a
+    -- long time, would keep others from tokens that it cannot use.
+    if member and (bucket.place >= wait or (not bucket.spec.shared and wait <= NEAR and not far)) then
+      queue_join(bucket, member, far, order, bucket.spec.cost, back_in)
+    end
+  end
+end
+
+local held_by = buckets[binding]
+local reply = {verdict, now, wait, binding, held_by.meter, order or 0, held_by.count}
+for i, bucket in ipairs(buckets) do
+  if verdict == 'taken' or call.ticket or bucket.stepped_back or bucket.state.a then save(bucket) end
+  reply[7 + i] = figures(bucket)
+end
+return reply

@@ -1,0 +1,215 @@
+-- The arithmetic of each kind of limit. A meter is {kind, capacity, span}, where span is
+-- tokens per microsecond for a bucket, the period for a window, or a calendar's boundaries.
+-- Each kind has:
+--   settle(bucket, meter)              brings the state up to now
+--   wait(bucket, meter, ahead, cost)   time until `cost` fits behind `ahead`
+--   use(bucket, meter)                 what is used, and the time until none is
+local kinds = {}
+
+-- Token bucket -------------------------------------------------------------------------
+
+local function debt_after(bucket, meter, from, span)
+  local state, debt = bucket.state, bucket.debt
+  -- An API that asked for a pause must not meet a full burst when it ends.
+  if state.c and state.c ~= 'manual' and from < state.p then
+    local paused = min(span, state.p - from)
+    debt, span = max(debt - paused * meter[3], meter[2] - 1, 0), span - paused
+  end
+  return max(0, debt - span * meter[3])
+end
+
+local function resize(bucket, capacity)
+  local before = bucket.capacity
+  if before and capacity < before then -- what a larger burst allowed is no lock-out now
+    bucket.debt = min(bucket.debt, max(capacity, 1)) + max(0, bucket.debt - before)
+  end
+  bucket.capacity = capacity
+end
+
+kinds.bucket = {
+  settle = function(bucket, meter)
+    bucket.debt = debt_after(bucket, meter, bucket.stamp, bucket.now - bucket.stamp)
+    resize(bucket, meter[2])
+  end,
+  wait = function(bucket, meter, ahead, cost)
+    local short = debt_after(bucket, meter, bucket.now, bucket.pause) + ahead
+    if meter[2] > 0 then short = short + cost - meter[2] end
+    return bucket.pause + (short > EPSILON and short / meter[3] or 0)
+  end,
+  use = function(bucket, meter)
+    if bucket.debt == 0 then return 0, 0 end
+    local pause = bucket.state.c and bucket.state.c ~= 'manual' and bucket.pause or 0
+    return bucket.debt, pause + debt_after(bucket, meter, bucket.now, pause) / meter[3]
+  end,
+}
+
+-- Sliding window: one log for all windows, of "<time> <total cost before>"; t is the total.
+
+local function log_entry(bucket, index)
+  local entry = redis.call('LINDEX', bucket.key .. ':log', index)
+  if not entry then return FOREVER, bucket.state.t or 0 end
+  local at, before = string.match(entry, '(%S+) (%S+)')
+  return tonumber(at), tonumber(before)
+end
+
+-- The first index whose time (field 1) or total (field 2) exceeds `bound`. It gallops from
+-- the head, where the answer nearly always is.
+local function log_search(bucket, field, bound)
+  local function passes(index)
+    local at, before = log_entry(bucket, index)
+    return at == FOREVER or (field == 1 and at or before) > bound
+  end
+  local low, high = -1, 0
+  while not passes(high) do low, high = high, high * 2 + 1 end
+  while high - low > 1 do
+    local middle = floor((low + high) / 2)
+    if passes(middle) then high = middle else low = middle end
+  end
+  return high
+end
+
+kinds.sliding = {
+  settle = function(bucket, meter)
+    if not bucket.state.t then -- a log without its total means nothing
+      redis.call('UNLINK', bucket.key .. ':log')
+      bucket.state.t = 0
+    end
+    bucket.log_span = meter[3] -- the longest window comes last
+    bucket.log_start = log_search(bucket, 1, bucket.now - meter[3])
+    meter.before = select(2, log_entry(bucket, bucket.log_start))
+  end,
+  wait = function(bucket, meter, ahead, cost)
+    local periods = max(0, ceil((ahead + cost) / meter[2] - EPSILON) - 1)
+    local must_leave = bucket.state.t + ahead + cost - (periods + 1) * meter[2]
+    local wait = 0
+    if must_leave > meter.before + EPSILON then
+      local at = log_entry(bucket, log_search(bucket, 2, must_leave - EPSILON) - 1)
+      wait = min(at, bucket.state.l or at) + meter[3] - bucket.now
+    end
+    return max(wait, bucket.pause) + periods * meter[3]
+  end,
+  use = function(bucket, meter)
+    local used = bucket.state.t - meter.before
+    return used, used > 0 and bucket.state.l + meter[3] - bucket.now or 0
+  end,
+}
+
+local function log_charge(bucket, cost, delay)
+  local state, log = bucket.state, bucket.key .. ':log'
+  if cost > 0 then
+    state.l = max(state.l or 0, bucket.now + delay)
+    redis.call('RPUSH', log, whole(state.l) .. ' ' .. digits(state.t))
+    redis.call('LTRIM', log, bucket.log_start, -1)
+    keep(log, state.l + bucket.log_span - bucket.now)
+    state.t = state.t + cost
+  else -- a refund takes back the newest entries
+    state.t = max(state.t + cost, (select(2, log_entry(bucket, bucket.log_start))))
+    local kept = log_search(bucket, 2, state.t - EPSILON)
+    if kept == 0 then redis.call('UNLINK', log) else redis.call('LTRIM', log, 0, kept - 1) end
+  end
+end
+
+-- Fixed windows and calendar quotas: a count that belongs to the period of the stamp. -----
+
+local COUNT_FIELD = {fixed = 'f', day = 'd', month = 'm'}
+
+local function period_now(span)
+  if type(span) == 'number' then return now - now % span, now - now % span + span end
+  for i = 1, #span - 1 do
+    if span[i] <= now and now < span[i + 1] then return span[i], span[i + 1] end
+  end
+end
+
+kinds.fixed = {
+  settle = function(bucket, meter)
+    meter.start, meter.finish = period_now(meter[3])
+    local field = COUNT_FIELD[meter[1]]
+    if bucket.stamp - (bucket.state.k or 0) < meter.start then bucket.state[field] = nil end
+  end,
+  wait = function(bucket, meter, ahead, cost)
+    local used = bucket.state[COUNT_FIELD[meter[1]]] or 0
+    if used + ahead + cost <= meter[2] + EPSILON then return 0 end
+    local periods = ceil((min(used, meter[2]) + ahead + cost) / meter[2] - EPSILON) - 1
+    return meter.finish - now + max(0, periods - 1) * (meter.finish - meter.start)
+  end,
+  use = function(bucket, meter)
+    local used = bucket.state[COUNT_FIELD[meter[1]]] or 0
+    return used, used > 0 and meter.finish - now or 0
+  end,
+}
+kinds.day, kinds.month = kinds.fixed, kinds.fixed
+
+-- Concurrency: a sorted set of holders, scored by the end of their leases. ----------------
+
+kinds.slots = {
+  settle = function(bucket, meter)
+    redis.call('ZREMRANGEBYSCORE', bucket.key .. ':slots', '-inf', whole(now))
+    bucket.slots = meter
+    bucket.held = redis.call('ZCARD', bucket.key .. ':slots')
+  end,
+  -- Nobody knows when a slot will be free: this is when to look again, from the mean hold h.
+  wait = function(bucket, meter, ahead)
+    local rounds = floor((bucket.held + ahead) / meter[2])
+    if rounds == 0 then return 0 end
+    local guess = max(20000, rounds * (bucket.state.h or 100000) / 2)
+    return rounds == 1 and min(guess, 100000) or guess
+  end,
+  use = function(bucket) return bucket.held, 0 end,
+}
+
+-- A bucket as a whole ----------------------------------------------------------------------
+
+local function is_closed(meter) return meter[meter[1] == 'bucket' and 3 or 2] == 0 end
+
+local function settle(bucket)
+  local state, has = bucket.state, {}
+  for _, meter in ipairs(bucket.spec.meters) do
+    kinds[meter[1]].settle(bucket, meter)
+    has[meter[1]] = true
+  end
+  if not has.bucket then bucket.debt = 0 end
+  if not has.sliding then state.t, state.l = nil, nil end
+  for kind, field in pairs(COUNT_FIELD) do
+    if not has[kind] then state[field] = nil end
+  end
+  if state.p and state.p <= bucket.now then state.p, state.c = nil, nil end
+  bucket.stamp = bucket.now
+end
+
+-- Opens the bucket at KEYS[i], or tells the client what it had wrong: an override, the
+-- whole throttle's controls (at `all_key`, if they are in this slot) or the date.
+local function open_bucket(i, spec, all_key)
+  local bucket = read_bucket(KEYS[i], spec)
+  local override, all = bucket.state.o or '', spec.all
+  if all_key then all = redis.call('GET', all_key) or '' end
+  local current = override == spec.override and all == spec.all
+  for _, meter in ipairs(spec.meters) do
+    if type(meter[3]) == 'table' and not period_now(meter[3]) then current = false end
+  end
+  if not current then return nil, {'stale', now, i, override, all} end
+  settle(bucket)
+  return bucket
+end
+
+-- Charges `cost` as of `delay` from now. A negative cost is a refund.
+local function charge(bucket, cost, delay)
+  for _, meter in ipairs(bucket.spec.meters) do
+    local field = COUNT_FIELD[meter[1]]
+    if field then
+      bucket.state[field] = max(0, (bucket.state[field] or 0) + cost)
+    elseif meter[1] == 'bucket' then
+      bucket.debt = max(0, max(bucket.debt, delay * meter[3]) + cost)
+    end
+  end
+  if bucket.log_span and cost ~= 0 then log_charge(bucket, cost, delay) end
+end
+
+local function save(bucket)
+  local idle_in = 0
+  for _, meter in ipairs(bucket.spec.meters) do
+    -- Under a limit of 0 nothing drains: remember the use for an hour.
+    local _, reset = kinds[meter[1]].use(bucket, meter)
+    idle_in = max(idle_in, reset < FOREVER / 2 and reset or 3600e6)
+  end
+  write_bucket(bucket, idle_in)
+end

@@ -1,0 +1,59 @@
+-- Reads and writes a bucket: "<stamp> <debt> <capacity>", then one-letter fields.
+-- The debt is the tokens in use at the stamp. Keeping tokens, not the time at which they
+-- return as GCRA does, lets a changed rate apply at once. docs/storage.md lists the fields.
+local FOREVER = 4e15
+local EPSILON = 1e-9
+local max, min, floor, ceil, format = math.max, math.min, math.floor, math.ceil, string.format
+
+local function whole(number) return format('%d', number) end
+
+local function parse(text)
+  local state = {}
+  if not text or text == '' then return state end
+  local stamp, debt, capacity, rest = string.match(text, '^(%d+) (%S+) (%S+)(.*)$')
+  for name, value in string.gmatch(rest, ' (%a)(%S+)') do state[name] = tonumber(value) or value end
+  return state, tonumber(stamp), tonumber(debt), tonumber(capacity)
+end
+
+local function digits(number)
+  if number % 1 == 0 then return whole(number) end
+  return format('%.12g', number)
+end
+
+-- bucket.now never runs backwards: when Redis's clock does, the field k takes up the step.
+local function read_bucket(key, spec)
+  local state, stamp, debt, capacity = parse(redis.call('GET', key))
+  local bucket = {key = key, spec = spec, state = state, debt = debt or 0, capacity = capacity}
+  bucket.now = now + (state.k or 0)
+  bucket.stamp = stamp or bucket.now
+  if bucket.now < bucket.stamp then
+    bucket.now, bucket.stepped_back, state.k = bucket.stamp, true, bucket.stamp - now
+  end
+  if state.e and state.e <= bucket.now then state.o, state.e = nil, nil end
+  if state.z and state.z <= bucket.now then state.b, state.z = nil, nil end
+  if state.q and state.q <= bucket.now then state.q, state.a, state.h = nil, nil, nil end
+  if state.y and state.y <= bucket.now then state.x, state.y = nil, nil end
+  bucket.all = parse(spec.all)
+  bucket.pause = max(0, (state.p or 0) - bucket.now, (bucket.all.p or 0) - now)
+  return bucket
+end
+
+-- `idle_in` is when the meters will have forgotten everything.
+local function write_bucket(bucket, idle_in)
+  local state, parts = bucket.state, {whole(bucket.now), digits(bucket.debt), digits(bucket.capacity or 0)}
+  for name, value in pairs(state) do
+    parts[#parts + 1] = name .. (type(value) == 'number' and digits(value) or value)
+  end
+  local needed_until = max(state.p or 0, state.q or 0, state.y or 0, state.z or 0,
+                           state.o and (state.e or FOREVER) or 0)
+  local ttl = max(idle_in, needed_until - bucket.now)
+  if ttl <= 0 then
+    redis.call('DEL', bucket.key)
+  elseif needed_until >= FOREVER then -- an operator's open-ended pause or override
+    redis.call('SET', bucket.key, table.concat(parts, ' '))
+  else
+    redis.call('SET', bucket.key, table.concat(parts, ' '), 'PX', whole(ttl / 1000 + ttl_margin_ms))
+  end
+end
+
+local function keep(key, span) redis.call('PEXPIRE', key, whole(span / 1000 + ttl_margin_ms)) end

@@ -1,0 +1,156 @@
+"""One Redis server: its connections, and the breaker that makes an outage cost one timeout."""
+
+from __future__ import annotations
+
+import logging
+import random
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from redis import exceptions
+
+from .process import Chore, log_rarely, logger, reset_on_fork
+from .scripts import Command, pack
+
+# Called with the server's address, and the error when an outage starts or None when it ends.
+outage_listeners: list[Callable[[str, str | None], None]] = []
+
+_FAILURES = (exceptions.RedisError, OSError)
+_PROBE_WHILE_WANTED_S = 30
+
+
+class Unreachable(ConnectionError):
+    """The limiter's Redis did not answer, or would not do the work."""
+
+    was_sent = False  # so the command may have taken effect
+
+
+def is_redirect(reply: object) -> bool:
+    return isinstance(reply, exceptions.AskError) or (
+        isinstance(reply, exceptions.ResponseError) and str(reply).startswith(("MOVED ", "ASK "))
+    )
+
+
+def _concerns_one_call(error: Exception) -> bool:
+    return "WRONGTYPE" in str(error) or isinstance(error, exceptions.TryAgainError)
+
+
+class Node:
+    """Holds its own connections: redis-py's client adds a third to the time of a check,
+    and retries, which could charge twice and outlast the timeout."""
+
+    def __init__(self, address: str, connect: Callable[[], Any]) -> None:
+        self.address = address  # never holds a password
+        self._connect = connect
+        self._prober = Chore("probe", self._probe, lambda: random.uniform(0.1, 0.5))
+        self._probe_key = ""
+        self._wanted_at = 0.0
+        reset_on_fork(self)
+
+    def after_fork(self) -> None:
+        self._idle: list[Any] = []
+        self._outage: dict[str, str] = {}  # a dict, for its atomic setdefault
+
+    def run(self, commands: Sequence[Command]) -> list[Any]:
+        """Pipelines `commands`. Cluster's redirections come back as replies."""
+        if self._outage:
+            self._wanted_at = time.monotonic()
+            self._prober.start()
+            raise Unreachable(f"Redis at {self.address}: {self._outage.get('error')}")
+        try:
+            if not commands[0].repeatable:  # let something harmless find a closed connection
+                self._exchange([Command("", pack("PING"))])
+            return self._exchange(commands)
+        except _FAILURES as error:
+            raise self._failed(error, commands[0].key) from None
+
+    def _exchange(self, commands: Sequence[Command]) -> list[Any]:
+        try:
+            connection, reused = self._idle.pop(), True
+        except IndexError:
+            connection, reused = self._connect(), False
+        try:
+            if not reused:
+                connection.connect()
+            try:
+                replies = _converse(connection, commands)
+            except exceptions.ConnectionError:
+                if not (reused and commands[0].repeatable):
+                    raise
+                # Closed while idle, by a restart or a proxy. A timeout is never retried.
+                connection.disconnect()
+                connection = self._connect()
+                connection.connect()
+                replies = _converse(connection, commands)
+        except BaseException:
+            connection.disconnect()  # a reply may be on its way
+            raise
+        self._idle.append(connection)
+        return replies
+
+    def _failed(self, error: Exception, key: str) -> Unreachable:
+        reason = f"{type(error).__name__}: {error}"
+        if _concerns_one_call(error):
+            log_rarely(logging.ERROR, self.address, "Redis at %s: %s", self.address, reason)
+        elif self._outage.setdefault("error", reason) is reason:
+            self._probe_key, self._wanted_at, self._idle = key, time.monotonic(), []
+            logger.warning(
+                "Throttle: Redis at %s is out of reach (%s); throttle_on_error applies",
+                self.address,
+                reason,
+            )
+            for listener in outage_listeners:
+                listener(self.address, reason)
+            self._prober.start()
+        failure = Unreachable(f"Redis at {self.address}: {reason}")
+        failure.was_sent = True
+        return failure
+
+    def _probe(self) -> bool:
+        if not self._outage:
+            return False
+        # A write, since a full or read-only server still answers PING.
+        key = self._probe_key + ":probe"
+        try:
+            self._exchange([Command(key, pack("SET", key, 1, "PX", 1))])
+        except _FAILURES:
+            return time.monotonic() - self._wanted_at < _PROBE_WHILE_WANTED_S
+        self._outage.clear()
+        logger.warning("Throttle: Redis at %s is back", self.address)
+        for listener in outage_listeners:
+            listener(self.address, None)
+        return False
+
+
+def _converse(connection: Any, commands: Sequence[Command], *, may_load: bool = True) -> list[Any]:
+    connection.send_packed_command([b"".join([c.packed for c in commands])], False)
+    replies: list[Any] = []
+    unloaded: list[int] = []
+    for _ in commands:
+        try:
+            replies.append(connection.read_response())
+        except exceptions.ResponseError as error:
+            if may_load and isinstance(error, exceptions.NoScriptError):
+                unloaded.append(len(replies))
+            elif not is_redirect(error):
+                raise
+            replies.append(error)
+    if unloaded:
+        # EVAL both loads and runs, so a second flush cannot come in between.
+        again = [commands[index] for index in unloaded]
+        for script in {command.script for command in again}:
+            first = next(i for i, command in enumerate(again) if command.script == script)
+            again[first] = _with_text(again[first])
+        for index, reply in zip(
+            unloaded, _converse(connection, again, may_load=False), strict=True
+        ):
+            replies[index] = reply
+    return replies
+
+
+def _with_text(command: Command) -> Command:
+    assert command.script is not None
+    by_sha = pack("EVALSHA", command.script.sha).partition(b"\r\n")[2]
+    by_text = pack("EVAL", command.script.text).partition(b"\r\n")[2]
+    return command._replace(packed=command.packed.replace(by_sha, by_text, 1))

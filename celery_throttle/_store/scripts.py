@@ -1,0 +1,61 @@
+"""Loads the Lua files, and packs commands for the wire."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import NamedTuple
+
+Argument = bytes | str | int | float
+
+
+def source(*names: str) -> str:
+    folder = files(__package__) / "lua"
+    return "".join((folder / f"{name}.lua").read_text("utf-8") for name in names)
+
+
+class Script(NamedTuple):
+    text: str
+    sha: str
+
+
+class Scripts:
+    """Redis has no `require`, so each script is a few files end to end."""
+
+    def __init__(self, clock_lua: str) -> None:
+        def script(*names: str) -> Script:
+            text = clock_lua + source(*names)
+            return Script(text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest())
+
+        self.judge = script("quick", "state", "meters", "queue", "judge")
+        self.control = script("state", "meters", "queue", "control")
+        self.line = script("line")
+        self.schedule = script("schedule")
+
+
+def pack(*arguments: Argument) -> bytes:
+    return b"*%d\r\n%b" % (len(arguments), pack_arguments(arguments))
+
+
+def pack_arguments(arguments: Sequence[Argument]) -> bytes:
+    parts = []
+    for argument in arguments:
+        raw = argument if isinstance(argument, bytes) else str(argument).encode()
+        parts.append(b"$%d\r\n%b\r\n" % (len(raw), raw))
+    return b"".join(parts)
+
+
+class Command(NamedTuple):
+    key: str  # decides the server
+    packed: bytes
+    script: Script | None = None  # to load if the server lacks it
+    repeatable: bool = True  # running it twice can only make the limit stricter
+
+
+def command(name: str, key: str, *arguments: Argument) -> Command:
+    return Command(key, pack(name, key, *arguments))
+
+
+def evaluate(script: Script, keys: Sequence[str], *arguments: Argument) -> Command:
+    return Command(keys[0], pack("EVALSHA", script.sha, len(keys), *keys, *arguments), script)

@@ -1,0 +1,160 @@
+"""A Redis deployment: one server (perhaps behind Sentinel), or a Cluster."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+from redis.crc import key_slot
+from redis.exceptions import MovedError
+
+from .clock import Clock
+from .node import Node, Unreachable, is_redirect
+from .process import Chore
+from .scripts import Command, pack
+
+
+class Server:
+    clustered = False
+
+    def __init__(self, node: Node) -> None:
+        self.address = node.address
+        self.clock = Clock()
+        self._node = node
+
+    def slot(self, key: str) -> int:
+        """Keys with the same slot can meet in one script."""
+        return 0
+
+    def nodes(self) -> list[Node]:
+        return [self._node]
+
+    def run(self, command: Command) -> Any:
+        reply = self._node.run((command,))[0]
+        if isinstance(reply, Exception):
+            raise Unreachable(f"Redis at {self.address} is a Cluster: use redis+cluster://")
+        return reply
+
+    def run_many(self, commands: Sequence[Command]) -> list[Any]:
+        """Pipelined. A command that failed has an exception for its reply."""
+        return _pipeline(self._node, commands)
+
+    def scan(self, pattern: str) -> Iterator[list[bytes]]:
+        """Matching keys in batches, which may be empty."""
+        for node in self.nodes():
+            cursor = b"0"
+            while True:
+                scan = pack("SCAN", cursor, "MATCH", pattern, "COUNT", 1000)
+                cursor, keys = node.run([Command("", scan)])[0]
+                yield keys
+                if int(cursor) == 0:
+                    break
+
+
+def _pipeline(node: Node, commands: Sequence[Command]) -> list[Any]:
+    replies: list[Any] = []
+    for start in range(0, len(commands), 500):  # each batch well within the timeout
+        batch = commands[start : start + 500]
+        try:
+            replies += node.run(batch)
+        except Unreachable as error:
+            replies += [error] * len(batch)
+    return replies
+
+
+class Cluster(Server):
+    """Routes by slot over `Node`s, so that each shard has its own breaker. redis-py's
+    cluster client would hold every caller while it retries a dead one."""
+
+    clustered = True
+
+    def __init__(
+        self, seeds: Sequence[tuple[str, int]], node_at: Callable[[str, int], Node]
+    ) -> None:
+        self._node_at = node_at
+        self._known = {seed: node_at(*seed) for seed in seeds}
+        self._owners: list[Node | None] = []
+        self._refresher = Chore("cluster map", self._refresh_quietly, lambda: 0.5)
+        super().__init__(self._known[seeds[0]])
+
+    def slot(self, key: str) -> int:
+        return key_slot(key.encode())
+
+    def nodes(self) -> list[Node]:
+        self._refresh()
+        return [node for node in dict.fromkeys(self._owners) if node]
+
+    def run(self, command: Command) -> Any:
+        try:
+            reply = self._owner(command.key).run((command,))[0]
+            for _ in range(3):
+                if not is_redirect(reply):
+                    return reply
+                reply = self._follow(command, reply)
+            raise Unreachable(f"Redis Cluster at {self.address} keeps redirecting")
+        except Unreachable:
+            self._refresher.start()  # a replica may have taken over
+            raise
+
+    def run_many(self, commands: Sequence[Command]) -> list[Any]:
+        replies: list[Any] = [None] * len(commands)
+        by_node: dict[Node, list[int]] = defaultdict(list)
+        for index, command in enumerate(commands):
+            try:
+                by_node[self._owner(command.key)].append(index)
+            except Unreachable as error:
+                replies[index] = error
+        for node, indexes in by_node.items():
+            answers = _pipeline(node, [commands[index] for index in indexes])
+            for index, reply in zip(indexes, answers, strict=True):
+                try:
+                    again = isinstance(reply, Unreachable) or is_redirect(reply)
+                    replies[index] = self.run(commands[index]) if again else reply
+                except Unreachable as error:
+                    replies[index] = error
+        return replies
+
+    def _owner(self, key: str) -> Node:
+        if not self._owners:
+            self._refresh()
+        owner = self._owners[self.slot(key)]
+        if owner is None:
+            raise Unreachable(f"Redis Cluster at {self.address} has slots that no node serves")
+        return owner
+
+    def _known_node(self, host: str, port: int) -> Node:
+        if (host, port) not in self._known:
+            self._known[host, port] = self._node_at(host, port)
+        return self._known[host, port]
+
+    def _follow(self, command: Command, redirect: Exception) -> Any:
+        host, _, port = str(redirect).split()[-1].rpartition(":")
+        node = self._known_node(host, int(port))
+        if isinstance(redirect, MovedError) or str(redirect).startswith("MOVED"):
+            self._owners[self.slot(command.key)] = node
+            self._refresher.start()
+            return node.run((command,))[0]
+        return node.run((Command(command.key, pack("ASKING")), command))[1]
+
+    def _refresh(self) -> None:
+        failure = Unreachable()
+        for (asked_host, _), node in list(self._known.items()):
+            try:
+                ranges = node.run([Command("", pack("CLUSTER", "SLOTS"))])[0]
+            except Unreachable as error:
+                failure = error
+                continue
+            owners: list[Node | None] = [None] * 16384
+            for first, last, (host, port, *_), *_ in ranges:
+                owner = self._known_node(host.decode() if host else asked_host, port)
+                owners[first : last + 1] = [owner] * (last - first + 1)
+            self._owners = owners
+            return
+        raise failure
+
+    def _refresh_quietly(self) -> bool:
+        with suppress(Unreachable):
+            self._refresh()
+        return False

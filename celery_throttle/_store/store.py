@@ -1,0 +1,66 @@
+"""Where things are kept: which region's servers, and under which keys."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping
+
+from .._values.tenants import key_part, printable
+from .servers import Server
+
+FORMAT_VERSION = 1
+
+
+class Store:
+    """Keys are `<prefix>:<version>:{<tag>}:<name>`. In Cluster the tag picks the slot."""
+
+    def __init__(
+        self,
+        regions: Mapping[str, Server],
+        *,
+        prefix: str,
+        pick_region: Callable[[str], str | None] | None = None,
+    ) -> None:
+        self.regions = dict(regions)
+        self.servers = list(regions.values())
+        self.root = f"{prefix}:{FORMAT_VERSION}:"
+        self._pick_region = pick_region
+
+    def server(self, tenant: str | None, throttle: str = "") -> Server:
+        """A tenant's region; with no tenant, the throttle's."""
+        if len(self.servers) == 1:
+            return self.servers[0]
+        if tenant is not None and self._pick_region:
+            region = self._pick_region(tenant)
+            if region in self.regions:
+                return self.regions[region]
+            if region is not None:
+                raise ValueError(
+                    f"throttle_region gave {region!r} for tenant {printable(tenant)}, "
+                    f"but throttle_url has only {', '.join(self.regions)}"
+                )
+        # Rendezvous hashing: a new region takes only the tenants that it wins.
+        part = key_part(throttle if tenant is None else tenant)
+        winner = max(
+            self.regions, key=lambda name: hashlib.sha256(f"{name} {part}".encode()).digest()
+        )
+        return self.regions[winner]
+
+    def bucket_key(self, name_part: str, tenant: str | None, shard: int = 0) -> str:
+        tag = f"!{name_part}" if tenant is None else key_part(tenant)
+        return (
+            f"{self.root}{{{tag}+{shard}}}:{name_part}"
+            if shard
+            else f"{self.root}{{{tag}}}:{name_part}"
+        )
+
+    def controls_key(self, name_part: str) -> str:
+        """Holds what an operator set for all of a throttle's tenants."""
+        return f"{self.root}{{!{name_part}}}:{name_part}:all"
+
+    def line_key(self, line_id: str, tenant: str | None) -> str:
+        digest = hashlib.sha256(line_id.encode()).hexdigest()[:24]
+        return f"{self.root}{{{'!' if tenant is None else key_part(tenant)}}}:line:{digest}"
+
+    def global_key(self, name: str) -> str:
+        return f"{self.root}{{!}}:{name}"

@@ -1,0 +1,1 @@
+"""The Celery side: decorator, worker hooks, gate, desk and releaser."""

@@ -1,0 +1,202 @@
+"""`throttled`, and the wrapper that it puts around a task's body.
+
+In a worker the token is taken before the wrapper is reached (see gate.py). The wrapper
+itself waits only for calls that have no queue to go back to.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+from celery import Task
+from celery.exceptions import Ignore
+
+from .._limiter import control, running
+from .._limiter.budget import Overrides
+from .._limiter.running import Running
+from .._limiter.runtime import lookup
+from .._limiter.throttle import Throttle
+from .._limiter.turn import Turn
+from .._values import settings
+from .._values.decision import RateLimited
+from .._values.limits import LimitKeywords
+from .._values.replies import LONGEST_PAUSE_S
+from . import arguments, config, internals
+from .rules import Rules, Use, matching_pattern, use_from_setting
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+T = TypeVar("T")
+_USES = "__throttled__"  # functools.wraps carries it out through other decorators
+
+
+class InlineKeywords(LimitKeywords, total=False):
+    shared: bool
+    overrides: Overrides | None
+    shards: int
+    on_error: str | None
+    shadow: bool | None
+    url: str | None
+    client: Any
+    prefix: str | None
+
+
+def throttled(
+    *throttles: Throttle,
+    name: str | None = None,
+    tenant: str | Callable[..., object] | None = None,
+    cost: float | Callable[..., float] = 1,
+    max_wait: float | None = None,
+    **limits: Unpack[InlineKeywords],
+) -> Callable[[T], T]:
+    """Limits a task per tenant, across all workers. Use it above or below `@app.task`.
+
+    throttles: budgets that it shares with other code. All are charged, or none.
+    limits: the keywords of `Throttle`, for one of its own, named `name` or after the task.
+    tenant: an argument's name, a dotted path into one, "header:NAME", or a function of the
+        arguments. Default: the argument `tenant_id` or `tenant`, else the header `tenant_id`,
+        else one bucket for the task.
+    cost: a number, or a function of the arguments.
+    max_wait: seconds after which a task that still waits fails with `RateLimited`.
+    """
+    use = Use(*throttles, name=name, tenant=tenant, cost=cost, max_wait=max_wait, **limits)
+
+    def decorate(target: Any) -> Any:
+        if internals.is_proxy(target):
+            internals.when_built(target, lambda task: _wrap_task(task, use))
+        elif isinstance(target, Task):
+            _wrap_task(target, use)
+        elif isinstance(target, type) and issubclass(target, Task):
+            cast(Any, target).run = _wrap(cast(Any, target).run, use, None)
+        else:
+            arguments.check_rule(inspect.signature(target), use.tenant, target.__name__)
+            return _wrap(target, use, None)
+        return target
+
+    return decorate
+
+
+def _uses(task: Any) -> tuple[Use, ...]:
+    return tuple(getattr(getattr(task, internals.body_attribute(task)), _USES, ()))
+
+
+def _wrap_task(task: Any, use: Use) -> None:
+    if use not in _uses(task):
+        attribute = internals.body_attribute(task)
+        setattr(task, attribute, _wrap(getattr(task, attribute), use, task))
+        task.__dict__.pop("_throttle_rules", None)
+
+
+def rules_of(task: Any) -> Rules | None:
+    """What throttles `task`, from its decorators and `throttle_rules`; None if nothing does."""
+    runtime = config.runtime_of(task.app)
+    known: tuple[object, Rules | None] | None = task.__dict__.get("_throttle_rules")
+    if known and known[0] is runtime:
+        return known[1]
+    patterns = runtime.settings.rules
+    if (
+        pattern := matching_pattern(patterns, task.name)
+    ) and "_throttle_pattern" not in task.__dict__:
+        _wrap_task(task, use_from_setting(pattern, patterns[pattern]))
+        task._throttle_pattern = pattern
+    rules = None
+    if _uses(task) and runtime.settings.enabled:
+        rules = Rules(
+            _uses(task), task.name, getattr(task, internals.body_attribute(task)), runtime, task
+        )
+    task._throttle_rules = (runtime, rules)
+    return rules
+
+
+def _wrap(body: Callable[..., Any], use: Use, task: Any) -> Callable[..., Any]:
+    if inspect.iscoroutinefunction(body):
+        raise TypeError("throttled cannot wrap a coroutine function: use Throttle.aio inside it")
+
+    @functools.wraps(body)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        run = running.current.get()
+        if run is None or use not in run.paid:
+            return _call_in_place(wrapper, task, args, kwargs)
+        run.paid.remove(use)
+        try:
+            return body(*args, **kwargs)
+        except RateLimited as error:
+            _pause_tenant(run, error)
+            if not run.may_requeue:
+                raise
+            run.sent_back = True
+            raise Ignore from None  # which `autoretry_for` lets through
+
+    # Celery checks a call's arguments against this, without looking inside wrappers.
+    wrapper.__dict__["__signature__"] = inspect.signature(body)
+    wrapper.__dict__[_USES] = (*getattr(body, _USES, ()), use)
+    return wrapper
+
+
+def _pause_tenant(run: Running, error: RateLimited) -> None:
+    if error._paused_for:
+        return
+    error._paused_for = True
+    span_s = error.retry_after
+    span_s = min(span_s, LONGEST_PAUSE_S) if span_s is not None and span_s > 0 else None
+    # One tenant's trouble must not stop a budget that all share, unless there is no other.
+    for claim in [claim for claim in run.claims if not claim.budget.shared] or run.claims:
+        control.pause_as_asked(claim.budget, claim.tenant, span_s)
+
+
+def _call_in_place(wrapper: Any, task: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """A direct call, `apply()` or `task_always_eager`."""
+    uses, call_args = getattr(wrapper, _USES), args
+    if task is None and args and issubclass(type(args[0]), Task) and uses[-1] in _uses(args[0]):
+        task, call_args = args[0], args[1:]
+    if task is None:
+        task = next((t for t in internals.registered_tasks() if uses[-1] in _uses(t)), None)
+
+    rules, mode = _rules_in_place(wrapper, task)
+    headers: Mapping[str, Any] = {}
+    if task is not None:
+        headers = {**vars(task.request), **(task.request.headers or {})}
+    outer = running.current.get()
+    claims = rules.claims(call_args, kwargs, headers) if rules else []
+    runtime = rules.runtime if rules else lookup.forced or lookup.of_current_app()
+    timeout_s = 0 if mode == "raise" else rules.max_wait_s if rules else None
+    holds_slot = outer is not None and any(outer.holds(claim) for claim in claims)
+    with Turn(claims, timeout_s=timeout_s, slot=not holds_slot, first=outer is not None):
+        token = running.current.set(Running(runtime, claims, set(uses)))
+        try:
+            return wrapper(*args, **kwargs)
+        finally:
+            running.current.reset(token)
+
+
+def _rules_in_place(wrapper: Any, task: Any) -> tuple[Rules | None, str]:
+    if task is None:  # a plain function, or a task behind a decorator that hides ours
+        runtime = lookup.forced or lookup.of_current_app()
+        mode = runtime.settings.inline or "wait"
+        if mode == "skip" or not runtime.settings.enabled:
+            return None, mode
+        rules: Rules | None = wrapper.__dict__.get("_throttle_rules")
+        if rules is None or rules.runtime is not runtime:
+            name = f"{wrapper.__module__}.{wrapper.__name__}"
+            rules = wrapper._throttle_rules = Rules(
+                getattr(wrapper, _USES), name, wrapper, runtime, None
+            )
+        return rules, mode
+    # Read afresh, because tests switch these as they go.
+    live = settings.parse(
+        lambda name: (
+            config.setting(task.app, name)
+            if name in ("throttle_inline", "throttle_enabled")
+            else None
+        )
+    )
+    mode = live.get("inline") or ("skip" if task.app.conf.task_always_eager else "wait")
+    if lookup.forced:
+        mode = lookup.forced.settings.inline or mode
+    elif not live.get("enabled", True):
+        mode = "skip"
+    return (None if mode == "skip" else rules_of(task)), mode

@@ -1,0 +1,138 @@
+"""A task's rules: each use of `throttled` on it, turned into what a call claims."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+from .._limiter.budget import Budget, Claim
+from .._limiter.runtime import Runtime
+from .._limiter.throttle import OPTIONS, Throttle
+from .._values import parsing, settings
+from .._values.limits import LIMIT_KEYWORDS
+from .._values.tenants import normalise
+from . import arguments, internals
+
+_KEYWORDS = ("name", "tenant", "cost", "max_wait", *OPTIONS, *LIMIT_KEYWORDS)
+
+
+class Use:
+    """The checked arguments of one `throttled(...)`."""
+
+    def __init__(
+        self,
+        *throttles: Throttle,
+        name: str | None = None,
+        tenant: Any = None,
+        cost: Any = 1,
+        max_wait: Any = None,
+        **inline: Any,
+    ) -> None:
+        for throttle in throttles:
+            if not isinstance(throttle, Throttle):
+                raise TypeError(
+                    "throttled takes Throttle objects and keywords, as in "
+                    f"@throttled(per_minute=60), not a {type(throttle).__name__}"
+                )
+        for keyword in inline:
+            if keyword not in _KEYWORDS:
+                raise TypeError(
+                    f"unknown keyword {keyword!r}{parsing.suggestion(keyword, _KEYWORDS)}"
+                )
+        self.throttles, self.name = throttles, name
+        self.inline = inline if inline or name or not throttles else None
+        if self.inline is not None:
+            Throttle(name or "@throttled", **inline)  # so that a mistake fails where it is written
+        self.tenant = None if tenant is None else settings.tenant_rule("tenant", tenant)
+        self.cost = cost if callable(cost) else parsing.number("cost", cost)
+        self.max_wait_s = None if max_wait is None else parsing.number("max_wait", max_wait)
+
+
+def matching_pattern(patterns: Mapping[str, Any], task_name: str) -> str | None:
+    """The task's own name, else the first glob. No glob catches Celery's own tasks by accident."""
+    if task_name in patterns:
+        return task_name
+    is_builtin = task_name.startswith("celery.")
+    globs = (pattern for pattern in patterns if pattern.startswith("celery.") or not is_builtin)
+    return next((pattern for pattern in globs if fnmatchcase(task_name, pattern)), None)
+
+
+def use_from_setting(pattern: str, keywords: Any) -> Use:
+    try:
+        if not isinstance(keywords, Mapping):
+            raise TypeError(f"it must be a mapping of throttled's keywords, not {keywords!r}")
+        keywords = dict(keywords)
+        return Use(*keywords.pop("throttles", ()), **keywords)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"throttle_rules[{pattern!r}]: {error}") from None
+
+
+class Rules:
+    """Stacked uses, acting as one."""
+
+    def __init__(
+        self, uses: Sequence[Use], name: str, body: Any, runtime: Runtime, task: Any
+    ) -> None:
+        self.uses, self.name, self.runtime = uses, name, runtime
+        self.max_wait_s = min(
+            (u.max_wait_s for u in uses if u.max_wait_s is not None), default=None
+        )
+        self.throttles: list[Throttle] = []
+        self.budgets: dict[str, Budget] = {}
+        self._signature, self._task = inspect.signature(body), task
+        self._parts: list[tuple[list[Budget], arguments.Reader, Any]] = []
+        unnamed = 0
+        for use in uses:
+            throttles = list(use.throttles)
+            if use.inline is not None:
+                unnamed += use.name is None
+                default_name = name if unnamed <= 1 else f"{name}#{unnamed}"
+                throttles.append(Throttle(use.name or default_name, **use.inline))
+            self.throttles += throttles
+            budgets = [throttle._budget(runtime) for throttle in throttles]
+            self.budgets.update((budget.name, budget) for budget in budgets)
+            cost = self._reader(use.cost) if callable(use.cost) else use.cost
+            self._parts.append((budgets, self._tenant_reader(use.tenant), cost))
+        self.any_shadow = any(budget.shadow for budget in self.budgets.values())
+        self.enforced = {name for name, budget in self.budgets.items() if not budget.shadow}
+
+    def claims(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], headers: Mapping[str, Any]
+    ) -> list[Claim]:
+        """Raises ValueError, with the cause, if the call has no usable tenant or cost."""
+        found: dict[tuple[str, str | None], Claim] = {}
+        for budgets, read_tenant, cost in self._parts:
+            what = "tenant"
+            try:
+                value = read_tenant(args, kwargs, headers)
+                tenant = None if value is arguments.MISSING else normalise(value)
+                if callable(cost):
+                    what = "cost"
+                    cost = parsing.number("cost", cost(args, kwargs, headers))
+            except Exception as error:
+                raise ValueError(
+                    f"cannot tell the {what} of {self.name}: {type(error).__name__}: {error}"
+                ) from error
+            for budget in budgets:  # one bucket named twice is charged once
+                key = (budget.name, None if budget.shared else tenant)
+                if key not in found or found[key].cost < cost:
+                    found[key] = Claim(budget, tenant, cost)
+        return list(found.values())
+
+    def _tenant_reader(self, rule: Any) -> arguments.Reader:
+        if rule is None:
+            rule = self.runtime.settings.tenant
+            if rule is None or not arguments.can_supply(self._signature, rule):
+                return arguments.default_tenant(self._signature)
+        arguments.check_rule(self._signature, rule, self.name)
+        return (
+            self._reader(rule) if callable(rule) else arguments.named_tenant(self._signature, rule)
+        )
+
+    def _reader(self, function: Callable[..., Any]) -> arguments.Reader:
+        call = arguments.applied(self._signature, function)
+        if self._task is not None:
+            call = internals.with_pydantic_models(self._task, call)
+        return lambda args, kwargs, headers: call(*args, **kwargs)

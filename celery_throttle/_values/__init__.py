@@ -1,0 +1,1 @@
+"""Limits, decisions, errors and their spellings. No I/O."""

@@ -1,0 +1,108 @@
+"""What the limiter answers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .limits import Limits
+
+
+class Usage(NamedTuple):
+    """The figures of one limit."""
+
+    name: str  # the keyword that declared it, such as "per_minute"
+    limit: float  # 1000 for per_minute=1000, burst=500
+    period: float  # seconds; 0 for concurrency
+    capacity: float  # the most at once: 500
+    used: float
+    remaining: int
+    reset_after: float  # seconds until nothing is used
+    retry_after: float  # seconds until one more call of cost 1 fits
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    """The answer to one check. True when allowed."""
+
+    allowed: bool
+    retry_after: float = 0.0  # seconds
+    limited_by: str | None = None  # a limit's keyword, "paused" or "outage"
+    degraded: bool = False  # Redis was not reached
+    limits: tuple[Usage, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.allowed
+
+    @property
+    def remaining(self) -> int:
+        """Calls of cost 1 that the tightest limit has left."""
+        return min((usage.remaining for usage in self.limits), default=0)
+
+    @property
+    def reset_after(self) -> float:
+        """Seconds until the tightest limit is unused again."""
+        usage = tightest(self)
+        return usage.reset_after if usage else 0.0
+
+
+def tightest(decision: Decision) -> Usage | None:
+    """The limit that refused, or else the one with the least left."""
+    return min(
+        decision.limits,
+        key=lambda usage: (usage.name != decision.limited_by, usage.remaining, -usage.retry_after),
+        default=None,
+    )
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Status:
+    """A bucket as it stands. Times are in seconds, and infinite when there is no end in sight."""
+
+    throttle: str
+    tenant: str | None
+    limits: Limits | None
+    source: str  # "set_limits", "set_limits for all", "overrides" or "declared"
+    usage: tuple[Usage, ...]
+    waiting: int
+    oldest_wait: float
+    time_to_drain: float
+    paused_for: float
+    pause_cause: str | None
+    degraded: bool  # Redis was not reached: the figures are this process's own
+
+    @property
+    def paused(self) -> bool:
+        return self.paused_for > 0
+
+    @property
+    def remaining(self) -> int:
+        return min((usage.remaining for usage in self.usage), default=0)
+
+
+class RateLimited(Exception):
+    """No turn came in time.
+
+    Raise it from a throttled task's body to pause the tenant for `retry_after` seconds
+    (or for a growing back-off, if None) and re-queue the task.
+    """
+
+    def __init__(self, retry_after: Any = None, message: str | None = None) -> None:
+        if isinstance(retry_after, str):
+            try:  # straight from a Retry-After header
+                retry_after = float(retry_after)
+            except ValueError:
+                retry_after, message = None, message or retry_after
+        self.retry_after: float | None = None if retry_after is None else float(retry_after)
+        self._paused_for = False  # the tenant has been paused on this error's account
+        # Result backends rebuild an exception from its args.
+        super().__init__(self.retry_after, message)
+
+    def __str__(self) -> str:
+        reason = self.args[1] or "rate limited"
+        if self.retry_after is None:
+            return str(reason)
+        return f"{reason}; retry after {self.retry_after:.3f} s"
+
+
+RateLimited.__module__ = "celery_throttle"  # the name that stored results import it by

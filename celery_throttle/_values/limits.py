@@ -1,0 +1,174 @@
+"""`Limits`: what a user declares, and the meters that it comes down to."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, TypedDict
+from zoneinfo import ZoneInfo
+
+from . import parsing
+
+_PERIOD_SECONDS = {"per_second": 1, "per_minute": 60, "per_hour": 3600}
+_ALGORITHMS = ("token_bucket", "gcra", "sliding_window", "fixed_window")
+
+MeterKind = Literal["bucket", "sliding", "fixed", "day", "month", "slots"]
+
+
+class Meter(NamedTuple):
+    """One limit, as the store counts it."""
+
+    name: str  # the keyword that declared it
+    kind: MeterKind
+    limit: float  # 1000 for per_minute=1000, burst=500
+    period_s: float  # 60; 0 for concurrency
+    capacity: float  # the most at once: 500. For a bucket, 0 means evenly spaced.
+
+
+class LimitKeywords(TypedDict, total=False):
+    per_second: float | str | None
+    per_minute: float | str | None
+    per_hour: float | str | None
+    rate: str | None
+    burst: float | str | None
+    per_day: float | str | None
+    per_month: float | str | None
+    timezone: str
+    concurrency: int | str | None
+    algorithm: str
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Limits:
+    """A tenant's limits. All are judged together: a refusal by one charges none.
+
+    The rate with the shortest period is a token bucket that holds `burst` tokens, so any
+    t seconds see at most `burst + rate * t` starts; without `burst`, starts are evenly
+    spaced. Longer rates are sliding ceilings, and cost Redis memory for each start in their
+    period. `per_day` and `per_month` reset at midnight in `timezone`.
+    """
+
+    per_second: float | str | None = None
+    per_minute: float | str | None = None
+    per_hour: float | str | None = None
+    rate: str | None = None
+    burst: float | str | None = None
+    per_day: float | str | None = None
+    per_month: float | str | None = None
+    timezone: str = "UTC"
+    concurrency: int | str | None = None
+    algorithm: str = "token_bucket"
+
+    def __post_init__(self) -> None:
+        for name in (*_PERIOD_SECONDS, "burst", "per_day", "per_month", "concurrency"):
+            if (value := getattr(self, name)) is not None:
+                parse = parsing.whole_number if name == "concurrency" else parsing.number
+                object.__setattr__(self, name, parse(name, value))
+        algorithm = parsing.choice("algorithm", self.algorithm, _ALGORITHMS)
+        object.__setattr__(self, "algorithm", algorithm.replace("gcra", "token_bucket"))
+        object.__setattr__(self, "timezone", _checked_timezone(self.timezone))
+        if not self._meters:
+            raise ValueError(
+                "no limit given: set per_second, per_minute, per_hour, rate, per_day, "
+                "per_month or concurrency"
+            )
+
+    def __repr__(self) -> str:
+        return f"Limits({', '.join(f'{k}={v!r}' for k, v in keywords(self).items())})"
+
+    @cached_property
+    def _meters(self) -> tuple[Meter, ...]:
+        found = self._rate_meters()
+        others: tuple[tuple[str, MeterKind, int], ...] = (
+            ("per_day", "day", 86400),
+            ("per_month", "month", 31 * 86400),
+            ("concurrency", "slots", 0),
+        )
+        for name, kind, period_s in others:
+            if (limit := getattr(self, name)) is not None:
+                found.append(Meter(name, kind, limit, period_s, limit))
+        return tuple(found)
+
+    def _rate_meters(self) -> list[Meter]:
+        rates: dict[float, tuple[str, float]] = {
+            period_s: (name, getattr(self, name))
+            for name, period_s in _PERIOD_SECONDS.items()
+            if getattr(self, name) is not None
+        }
+        if self.rate is not None:
+            count, period_s = parsing.rate(self.rate)
+            if period_s in rates:
+                raise ValueError(f"rate={self.rate!r} and {rates[period_s][0]} set the same period")
+            rates[period_s] = ("rate", count)
+        if not rates and self.burst is not None:
+            raise ValueError("burst needs a rate: per_second, per_minute, per_hour or rate")
+
+        found: list[Meter] = []
+        for period_s, (name, count) in sorted(rates.items()):
+            burst: Any = 0 if found else self.burst or 0
+            if not found and self.algorithm == "token_bucket":
+                found.append(Meter(name, "bucket", count, period_s, burst))
+                continue
+            fixed = not found and self.algorithm == "fixed_window"
+            # A window cannot hold half a call: 0.5 a second is one in two seconds.
+            limit, span_s = (1, period_s / count) if 0 < count < 1 else (count, period_s)
+            capacity = limit + burst if limit else 0
+            found.append(Meter(name, "fixed" if fixed else "sliding", limit, span_s, capacity))
+        return found
+
+
+LIMIT_KEYWORDS = tuple(field.name for field in dataclasses.fields(Limits))
+
+
+def _checked_timezone(timezone: object) -> str:
+    name = str(timezone).strip()
+    if name.upper() == "UTC":  # needs no time zone database
+        return "UTC"
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"timezone={timezone!r} is not a name like 'Europe/Paris'") from None
+    return name
+
+
+def meters(limits: Limits | None) -> tuple[Meter, ...]:
+    return limits._meters if limits else ()
+
+
+def keywords(limits: Limits) -> dict[str, Any]:
+    """The keywords that would declare `limits` again."""
+    return {
+        field.name: getattr(limits, field.name)
+        for field in dataclasses.fields(limits)
+        if getattr(limits, field.name) != field.default
+    }
+
+
+def from_keywords(given: Mapping[str, Any], *, others: tuple[str, ...] = ()) -> Limits | None:
+    """`Limits`, or None if no keyword has a value. `others` only improves the suggestion."""
+    for name in given:
+        if name not in LIMIT_KEYWORDS:
+            hint = parsing.suggestion(str(name), LIMIT_KEYWORDS + others)
+            raise TypeError(f"unknown keyword {name!r}{hint}")
+    values = {name: value for name, value in given.items() if value is not None}
+    return Limits(**values) if values else None
+
+
+def coerce(value: object, origin: str) -> Limits | None:
+    if value is None or isinstance(value, Limits):
+        return value
+    if isinstance(value, Mapping):
+        return from_keywords(value)
+    raise TypeError(f"{origin} must be Limits, a mapping of its keywords or None, not {value!r}")
+
+
+def to_text(limits: Limits) -> str:
+    """The stored form. Spaces separate a bucket's fields, so it has none."""
+    return json.dumps(keywords(limits), separators=(",", ":")).replace(" ", "\\u0020")
+
+
+def from_text(text: str) -> Limits:
+    return Limits(**json.loads(text))

@@ -1,0 +1,105 @@
+"""Numbers, switches and rates as people type them."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+from collections.abc import Collection
+from decimal import Decimal
+from numbers import Real
+
+_UNIT_SECONDS = {
+    spelling: seconds
+    for seconds, spellings in {
+        0.001: "ms millisecond milliseconds",
+        1: "s sec secs second seconds",
+        60: "m min mins minute minutes",
+        3600: "h hr hrs hour hours",
+        86400: "d day days",
+        604800: "w week weeks",
+    }.items()
+    for spelling in spellings.split()
+}
+_RATE = re.compile(r"(.+?)\s*(?:/|\bper\b)\s*([\d.,]*)\s*([a-z]+)")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,\s]\d{3})+(\.\d+)?")
+_DOT_GROUPED = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+# Beyond this a double no longer counts single tokens.
+_LARGEST = 1e15
+
+
+def number(name: str, value: object, *, signed: bool = False) -> float:
+    """A finite number, not negative unless `signed`. Whole values come back as ints."""
+    if isinstance(value, str):
+        parsed = _number_from_text(name, value.strip())
+    elif isinstance(value, (int, float, Decimal, Real)) and not isinstance(value, bool):
+        parsed = float(value)
+    else:
+        raise ValueError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(parsed) or abs(parsed) > _LARGEST:
+        raise ValueError(f"{name} must be finite and at most {_LARGEST:g}, not {value!r}")
+    if parsed < 0 and not signed:
+        raise ValueError(f"{name} must not be negative, but is {value!r}")
+    return int(parsed) if parsed.is_integer() else parsed
+
+
+def _number_from_text(name: str, text: str) -> float:
+    if _GROUPED.fullmatch(text):
+        return float(re.sub(r"[,\s]", "", text))
+    if _DOT_GROUPED.fullmatch(text) or re.fullmatch(r"[\d.]+,[\d.,]+", text):
+        raise ValueError(
+            f"{name}={text!r} is ambiguous: the separator may mark thousands or decimals; "
+            "write it like 1500 or 1.5"
+        )
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{name} must be a number, not {text!r}") from None
+
+
+def whole_number(name: str, value: object, *, least: int = 0) -> int:
+    parsed = number(name, value)
+    if not isinstance(parsed, int) or parsed < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return parsed
+
+
+def switch(name: str, value: object) -> bool:
+    text = str(value).strip().lower()
+    if text in ("true", "yes", "on", "1"):
+        return True
+    if text in ("false", "no", "off", "0"):
+        return False
+    raise ValueError(f"{name} must be true or false, not {value!r}")
+
+
+def choice(name: str, value: object, choices: Collection[str]) -> str:
+    text = re.sub(r"[-\s]", "_", str(value).strip().lower())
+    if text not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return text
+
+
+def rate(text: object) -> tuple[float, float]:
+    """`"100/10s"` as (100, 10.0): a count and its period in seconds."""
+    match = _RATE.fullmatch(text.strip().lower()) if isinstance(text, str) else None
+    if match is None:
+        raise ValueError(
+            f"rate={text!r} needs a count and a period, like '100/10s' or '10 per minute'"
+        )
+    count, multiple, unit = match.groups()
+    if unit not in _UNIT_SECONDS:
+        raise ValueError(
+            f"rate={text!r} has the unknown unit {unit!r}: use ms, s, m, h, d or w "
+            "(for months, per_month)"
+        )
+    period_s = number("rate's period", multiple or 1) * _UNIT_SECONDS[unit]
+    if period_s < 0.001:
+        raise ValueError(f"rate={text!r} needs a period of at least a millisecond")
+    return number("rate", count), period_s
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    """A tail for an error message: the nearest known word, if any is near."""
+    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
+    return f"; did you mean {nearest[0]!r}?" if nearest else ""

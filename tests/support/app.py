@@ -1,0 +1,240 @@
+"""The app that a `Fleet`'s workers run. FLEET holds its settings and its log's path."""
+
+from __future__ import annotations
+
+import json
+import os
+import threading
+import time
+
+import pydantic
+from celery import Celery, Task, shared_task, signals
+
+from celery_throttle import Limits, RateLimited, Throttle, throttled
+from celery_throttle import signals as throttle_signals
+from celery_throttle._limiter import slots
+
+FLEET = json.loads(os.environ["FLEET"])
+app = Celery("fleet")
+app.conf.update(FLEET["settings"])
+slots.LEASE_S = FLEET.get("lease_s", slots.LEASE_S)
+_log = os.open(FLEET["log"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+if "security_key" in FLEET["settings"]:
+    app.setup_security()
+if FLEET.get("clock_skew"):  # each worker's wall clock is off by its own amount
+    _time, _time_ns, _skew_s = time.time, time.time_ns, float(os.environ["SKEW_S"])
+    time.time, time.time_ns = lambda: _time() + _skew_s, lambda: _time_ns() + int(_skew_s * 1e9)
+
+
+def note(kind, **fields):
+    record = {"kind": kind, "at": time.monotonic(), "pid": os.getpid(), **fields}
+    os.write(_log, json.dumps(record, default=str).encode() + b"\n")
+
+
+def plan_from_file(tenant):
+    note("overrides", tenant=tenant, thread=threading.current_thread().name)
+    with open(FLEET["log"] + ".plans") as plans:
+        keywords = json.load(plans).get(tenant)
+    return keywords and Limits(**keywords)
+
+
+throttles = {
+    name: Throttle(
+        name, **{**keywords, **({"overrides": plan_from_file} if "overrides" in keywords else {})}
+    )
+    for name, keywords in FLEET["throttles"].items()
+}
+limited = throttled(*throttles.values(), **FLEET["options"]) if throttles else lambda task: task
+
+
+@app.task(name="work", bind=True)
+@limited
+def work(self, tenant_id, n=0, seconds=0, sent_at=None):
+    note("start", tenant=tenant_id, n=n, sent_at=sent_at, id=self.request.id)
+    if seconds:
+        time.sleep(seconds)
+        note("end", tenant=tenant_id, n=n)
+    return n
+
+
+@app.task(name="plain")
+def plain(*args, **kwargs):
+    note("plain", args=args, **kwargs)
+    return args
+
+
+@limited
+@app.task(name="describe", bind=True, track_started=True)
+def describe(self, tenant_id, *args):
+    seen = dict(vars(self.request))
+    seen["properties"] = {
+        k: seen["properties"].get(k) for k in ("priority", "reply_to", "delivery_mode")
+    }
+    note("described", request=seen)
+    self.app.send_task("echo_headers")
+
+
+@app.task(name="echo_headers", bind=True)
+def echo_headers(self):
+    note("child", headers=self.request.headers)
+
+
+@limited
+@shared_task(name="add")
+def add(value, amount, tenant_id="a"):
+    note("start", tenant=tenant_id, n=value)
+    return value + amount
+
+
+@app.task(name="replaced", bind=True)
+@limited
+def replaced(self, tenant_id):
+    return self.replace(add.s(40, 2, tenant_id=tenant_id))
+
+
+@app.task(name="retries_once", bind=True, max_retries=1)
+@limited
+def retries_once(self, tenant_id):
+    note("start", tenant=tenant_id, n=self.request.retries)
+    if not self.request.retries:
+        raise self.retry(countdown=0)
+    return "retried"
+
+
+@limited
+@app.task(
+    name="autoretried",
+    bind=True,
+    autoretry_for=(Exception,),
+    default_retry_delay=0,
+    track_started=True,
+)
+def autoretried(self, tenant_id, send_back=0):
+    note("start", tenant=tenant_id, n=self.request.retries, id=self.request.id)
+    with open(FLEET["log"]) as log:
+        runs = log.read().count(f'"id": "{self.request.id}"')
+    if runs <= send_back:
+        raise RateLimited(0.05)
+
+
+@app.task(name="always_sent_back")
+@limited
+def always_sent_back(tenant_id):
+    note("start", tenant=tenant_id, n=0)
+    raise RateLimited(retry_after=0.01)
+
+
+@app.task(name="costly", autoretry_for=(Exception,), default_retry_delay=0)
+@throttled(per_second=50, burst=5, tenant=lambda shop, **_: shop["id"], cost=lambda ids: len(ids))
+def costly(shop, ids=(1,)):
+    return len(ids)
+
+
+class Order(pydantic.BaseModel):
+    shop_id: int
+
+
+@app.task(name="typed", pydantic=True)
+@throttled(per_second=5, tenant=lambda order: order.shop_id)
+def typed(order: Order) -> Order:
+    return Order(shop_id=order.shop_id + 1)
+
+
+class Custom(Task):
+    def __call__(self, *args, **kwargs):
+        return ["called", super().__call__(*args, **kwargs)]
+
+
+@app.task(name="custom", base=Custom)
+@limited
+def custom(tenant_id):
+    return tenant_id
+
+
+class Classy(Task):
+    name = "classy"
+
+    @limited
+    def run(self, tenant_id):
+        note("start", tenant=tenant_id, n=0)
+        return self.name
+
+
+app.register_task(Classy)
+
+
+@app.task(name="ruled")
+def ruled(org, n):
+    note("start", tenant=org, n=n)
+
+
+@app.task(name="call_api", bind=True)
+@limited
+def call_api(self, tenant_id, url, calls=1):
+    session = _session()
+    for _ in range(calls):
+        session.get(f"{url}/{tenant_id}").raise_for_status()
+    note("start", tenant=tenant_id, n=self.request.retries)
+
+
+def _session(_made={}):  # noqa: B006
+    import requests
+    from celery_throttle.requests import ThrottledAdapter
+
+    if os.getpid() not in _made:
+        _made[os.getpid()] = requests.Session()
+        _made[os.getpid()].trust_env = False
+        _made[os.getpid()].mount("http://", ThrottledAdapter(throttles["api"]))
+    return _made[os.getpid()]
+
+
+if FLEET.get("trace"):
+
+    @signals.task_prerun.connect
+    def _prerun(task_id, **_):
+        note("prerun", task_id=task_id)
+
+    @throttle_signals.task_throttled.connect
+    def _throttled(task, task_id, tenant, throttle, decision, **_):
+        note(
+            "throttled",
+            task=task.name,
+            task_id=task_id,
+            tenant=tenant,
+            throttle=throttle,
+            retry_after=decision.retry_after,
+        )
+
+
+@signals.task_failure.connect
+def _failed(task_id, exception, **_):
+    note("failure", task_id=task_id, error=repr(exception))
+
+
+if FLEET.get("refuse_publishes"):
+    from celery_throttle._tasks.broker import Broker
+
+    _publish, _refusals = Broker.publish, iter(range(FLEET["refuse_publishes"]))
+
+    def _refusing(*args, **kwargs):
+        if next(_refusals, None) is not None:
+            note("refused")
+            raise ConnectionError("the broker says no")
+        _publish(*args, **kwargs)
+
+    Broker.publish = _refusing
+
+if FLEET.get("crash_at"):  # the first worker to reach that method dies there
+    from celery_throttle._store.lines import Line
+    from celery_throttle._tasks.handover import Handover
+
+    _owner = Line if FLEET["crash_at"] == "commit" else Handover
+    _method = getattr(_owner, FLEET["crash_at"])
+
+    def _crashing(self, *args):
+        if (_owner is Handover or args[2]) and not os.path.exists(FLEET["log"] + ".crashed"):
+            open(FLEET["log"] + ".crashed", "w").close()
+            os.killpg(0, 9)
+        return _method(self, *args)
+
+    setattr(_owner, FLEET["crash_at"], _crashing)

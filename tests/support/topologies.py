@@ -1,0 +1,68 @@
+"""Sentinel and Cluster, from real server processes."""
+
+from contextlib import suppress
+
+from redis import ResponseError
+
+from .processes import RedisServer, free_port, wait_until
+
+
+class Sentinels:
+    """A master, a replica and one sentinel."""
+
+    def __init__(self, folder, stack, *options):
+        self.master = stack.enter_context(RedisServer(folder, *options)).start()
+        replica_of = ["--replicaof", "127.0.0.1", self.master.port]
+        self.replica = stack.enter_context(RedisServer(folder, *options, *replica_of)).start()
+        self.master.client.config_set("repl-diskless-sync-delay", 0)
+        wait_until(lambda: self.replica.client.info()["master_link_status"] == "up")
+        config = (
+            f"sentinel monitor main 127.0.0.1 {self.master.port} 1\n"
+            "sentinel down-after-milliseconds main 5000\n"
+            "sentinel failover-timeout main 3000\n"
+        )
+        self.sentinel = stack.enter_context(
+            RedisServer(folder, "--sentinel", config=config)
+        ).start()
+        self.sentinel.wait_for_log("+slave")
+        # The first address is dead, as one of several may be.
+        self.url = f"sentinel://127.0.0.1:{free_port()};sentinel://127.0.0.1:{self.sentinel.port}"
+        self.options = {"master_name": "main"}
+
+    def fail_over(self):
+        """Kills the master, and waits for the replica to take over."""
+        self.master.kill()
+
+        def promoted():
+            with suppress(ResponseError):  # in progress, or the replica is not yet trusted
+                self.sentinel.client.execute_command("SENTINEL", "FAILOVER", "main")
+            return "+switch-master" in self.sentinel.logs()
+
+        wait_until(promoted)
+        self.master, self.replica = self.replica, self.master
+
+
+class Cluster:
+    """Three masters."""
+
+    def __init__(self, folder, stack):
+        self.nodes = []
+        for _ in range(3):
+            node = RedisServer(
+                folder, "--cluster-enabled", "yes", "--cluster-require-full-coverage", "no"
+            )
+            self.nodes.append(stack.enter_context(node).start())
+        for index, node in enumerate(self.nodes):
+            slots = range(16384 * index // 3, 16384 * (index + 1) // 3)
+            node.client.execute_command("CLUSTER", "ADDSLOTS", *slots)
+            node.client.execute_command("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
+        for node in self.nodes[1:]:
+            self.nodes[0].client.execute_command("CLUSTER", "MEET", "127.0.0.1", node.port)
+        wait_until(lambda: all(self._is_ready(node) for node in self.nodes))
+        self.url = f"redis+cluster://127.0.0.1:{self.nodes[0].port}"
+
+    @staticmethod
+    def _is_ready(node):
+        info = node.client.execute_command("CLUSTER", "INFO")
+        info = info.decode() if isinstance(info, bytes) else str(info)
+        return "cluster_state:ok" in info and "cluster_slots_ok:16384" in info
