@@ -17,6 +17,7 @@ from .._store.schedule import Schedule, schedules
 from .._store.servers import Server
 from .._store.store import Store
 from .._values import limits as limit_values
+from .._values import replies
 from .._values.decision import Status, Usage
 from .._values.limits import Limits
 from .budget import Budget, Claim
@@ -90,19 +91,24 @@ def pause_as_asked(budget: Budget, tenant: str | None, span_s: float | None) -> 
         budget.backing_off.put(tenant, True)
     op, cause = ("backoff", "backoff") if span_s is None else ("pause", "api")
     try:
-        replies = _everywhere(budget, tenant, op, span=_us(span_s), cause=cause)
-        return max(seconds(reply[0]) for reply in replies)
+        pauses = _everywhere(budget, tenant, op, span=_us(span_s), cause=cause)
+        return min(max(seconds(pause[0]) for pause in pauses), replies.LONGEST_PAUSE_S)
     except Unreachable:
         for shard in _shards(budget, tenant):
             budget.runtime.local.pause(budget.bucket(tenant, 0, shard), span_s or 1.0)
         return span_s or 1.0
 
 
-def calm_down(budget: Budget, tenant: str | None) -> None:
-    """A call got through, so the next back-off starts small again."""
-    if budget.backing_off.pop(tenant, None):
+def observe(
+    budget: Budget, tenant: str | None, status: int, headers: replies.Headers | None
+) -> float:
+    now_s = budget.store.server(tenant, budget.name).clock.now_us() / 1e6
+    pause_s = replies.pause_for(status, headers, now_s)
+    # A call got through, so the next back-off starts small again.
+    if status < 400 and budget.backing_off.pop(tenant, None):
         with suppress(Unreachable):
             _everywhere(budget, tenant, "calm")
+    return 0.0 if pause_s == 0 else pause_as_asked(budget, tenant, pause_s)
 
 
 def adjust(budget: Budget, tenant: str | None, amount: float) -> None:
@@ -189,12 +195,13 @@ def line_store(budget: Budget) -> Store:
     return budget.runtime.store or budget.store
 
 
-def state_keys(budget: Budget) -> Iterator[tuple[Server, list[str]]]:
-    """The keys of a throttle's buckets, in batches, each with its server."""
+def state_keys(budget: Budget, having: str = "") -> Iterator[tuple[Server, list[str]]]:
+    """The keys of a throttle's buckets, in batches, each with its server.
+    `having` picks those that have a further key with that suffix."""
     pattern = re.sub(r"([\[\]*?\\])", r"\\\1", budget.store.root) + f"{{*}}:{budget.name_part}"
     for server in budget.store.servers:
-        for keys in server.scan(pattern):
-            yield server, [key.decode() for key in keys]
+        for keys in server.scan(pattern + having):
+            yield server, [key.decode().removesuffix(having) for key in keys]
 
 
 def _tenant(target: Target) -> str | None:

@@ -30,6 +30,13 @@ class Running:
         own = self.claim_on(claim.budget.name)
         return own is not None and (own.tenant == claim.tenant or claim.budget.shared)
 
+    def spend(self, claim: Claim) -> float:
+        """Pays for a call out of what the start was charged. Returns what is still owed."""
+        own, spent = self.claim_on(claim.budget.name), self.spent.get(claim.budget.name, 0)
+        paid = min(claim.cost, own.cost - spent) if own else 0
+        self.spent[claim.budget.name] = spent + paid
+        return claim.cost - paid
+
     def tenant_for(self, throttle: str) -> str | None:
         if claim := self.claim_on(throttle):
             return claim.tenant

@@ -145,11 +145,7 @@ class Throttle:
         Returns the seconds of the pause, or 0.0.
         """
         budget, who, _ = self._claim(tenant, 0)
-        now_s = budget.store.server(who, self.name).clock.now_us() / 1e6
-        pause_s = replies.pause_for(int(status), headers, now_s)
-        if int(status) < 400:
-            control.calm_down(budget, who)
-        return 0.0 if pause_s == 0 else control.pause_as_asked(budget, who, pause_s)
+        return control.observe(budget, who, int(status), headers)
 
     def status(self, tenant: object = None) -> Status:
         """Limits in force, use, waiting tasks, any pause and the time to drain. Charges nothing."""
@@ -159,11 +155,13 @@ class Throttle:
     def set_limits(self, tenant: object, limits: Limits | None, ttl: float | None = None) -> None:
         """Replaces the tenant's limits everywhere, for `ttl` seconds. None removes the override."""
         limits = limit_values.coerce(limits, "limits")
-        control.set_limits(self._budget(), self._target(tenant), limits, _optional("ttl", ttl))
+        control.set_limits(
+            self._budget(), self._target(tenant), limits, optional_seconds("ttl", ttl)
+        )
 
     def pause(self, tenant: object = None, seconds: float | None = None) -> None:
         """Nothing starts for `seconds`, or until `resume`."""
-        control.pause(self._budget(), self._target(tenant), _optional("seconds", seconds))
+        control.pause(self._budget(), self._target(tenant), optional_seconds("seconds", seconds))
 
     def resume(self, tenant: object = None) -> None:
         control.resume(self._budget(), self._target(tenant))
@@ -209,9 +207,12 @@ class Throttle:
         claim, task = self._claim(tenant, cost), running.current.get()
         slot = slot and not (task and task.holds(claim))
         return Turn(
-            [claim], timeout_s=_optional("timeout", timeout), slot=slot, first=task is not None
+            [claim],
+            timeout_s=optional_seconds("timeout", timeout),
+            slot=slot,
+            first=task is not None,
         )
 
 
-def _optional(name: str, seconds: float | None) -> float | None:
+def optional_seconds(name: str, seconds: float | None) -> float | None:
     return None if seconds is None or seconds == float("inf") else parsing.number(name, seconds)

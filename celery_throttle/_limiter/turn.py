@@ -24,6 +24,7 @@ from .slots import Slots
 NAP_S = 0.06  # the longest that a call which is on time sleeps for its token
 EARLY_S = 0.02  # how early it comes, so that a slow wake-up wastes no token
 LATE_S = 0.1  # a token reserved this long ago is forfeit: using it would make a burst
+NO_PLACE = -1  # as a horizon: every place is beyond it
 
 
 class _Tickets:
@@ -67,7 +68,7 @@ def refusal(claim: Claim, answer: Answer, reason: str) -> RateLimited:
 def try_in_shadow(claims: Sequence[Claim], ticket: str, *, slot: bool) -> Slots | None:
     """Counts whether these would have waited. Nothing here may hold a call back."""
     ask = start_ask(ticket, on_time=False, slot=slot)
-    ask["horizon"], shard = -1, judge.next_shard()
+    ask["horizon"], shard = NO_PLACE, judge.next_shard()
     try:
         answer = judge.take(claims, ask, shard)
         if answer.verdict == "taken":
@@ -127,15 +128,17 @@ class Turn:
                 self._count_wait()
                 return None
             self._free()
-        left_s = max(0.0, self._timeout_s - (now_s - self._began_s))
+        left_s = max(0.0, round(self._timeout_s - (now_s - self._began_s), 6))
         ask = start_ask(self._ticket, on_time=left_s >= NAP_S, slot=self._slot)
         ask["recheck"] = int(self._clock.recheck_s * 1e6)
         if self._order:
             ask["order"] = self._order
+        if not left_s:
+            ask["horizon"] = NO_PLACE
         answer = judge.take(self._claims, ask, self._shard)
+        self.decision, self._queued = answer.decision(), answer.verdict in ("placed", "nap")
         if answer.verdict == "taken":
-            self.decision, self._queued = answer.decision(), False
-            if self._slot:
+            if self._slot and answer.has_slots:
                 self._slots.append(Slots.of(self._claims, self._ticket, self._shard))
             if not answer.wait_s:
                 self._count_wait()
@@ -143,7 +146,7 @@ class Turn:
             self._start_at_s = self._clock.elapsed_s() + answer.wait_s
             return answer.wait_s
 
-        self._queued, self._order = True, answer.order or self._order
+        self._order = answer.order or self._order
         # For a slot or an outage the wait is only a guess, so those use up the timeout.
         is_guess = answer.limited_by in ("concurrency", "outage")
         if left_s <= 0 or (answer.wait_s > left_s and not is_guess):

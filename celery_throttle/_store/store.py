@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Mapping
 
-from .._values.tenants import key_part, printable
+from .._values.tenants import from_key_part, key_part, printable
 from .servers import Server
 
 FORMAT_VERSION = 1
@@ -53,6 +53,13 @@ class Store:
             if shard
             else f"{self.root}{{{tag}}}:{name_part}"
         )
+
+    def tenants_in(self, bucket_key: str) -> list[str | None]:
+        """The tenant of a bucket, or nothing if the key has only its hash."""
+        tag = bucket_key[len(self.root) + 1 :].partition("}")[0].partition("+")[0]
+        if tag.startswith("!"):
+            return [None]
+        return [] if (tenant := from_key_part(tag)) is None else [tenant]
 
     def controls_key(self, name_part: str) -> str:
         """Holds what an operator set for all of a throttle's tenants."""

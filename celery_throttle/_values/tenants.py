@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from enum import Enum
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 _PLAIN = re.compile(r"[\w.@~-]{1,128}", re.ASCII).fullmatch
 
@@ -35,6 +35,13 @@ def key_part(text: str) -> str:
     if len(raw) > 128:
         return "#" + hashlib.sha256(raw).hexdigest()
     return quote(raw, safe="@") or "%"
+
+
+def from_key_part(part: str) -> str | None:
+    """None for a long id, of which the key has only a hash."""
+    if part.startswith("#"):
+        return None
+    return "" if part == "%" else unquote(part, errors="surrogatepass")
 
 
 def printable(tenant: str | None) -> str:

@@ -1,0 +1,144 @@
+"""Figures as text for a terminal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+from .._values.decision import Status, Usage
+from .._values.limits import Limits, keywords
+from .._values.tenants import printable
+from .survey import Place
+
+_CAUSES = {
+    "manual": "by an operator",
+    "api": "as the API asked",
+    "backoff": "backing off after refusals",
+}
+_BAR = 10
+
+
+def span(seconds: float) -> str:
+    if seconds == math.inf:
+        return "no end"
+    if seconds < 10:
+        return f"{seconds:.1f}s"
+    whole = round(seconds)
+    for large, small, large_s, small_s in (
+        ("d", "h", 86400, 3600),
+        ("h", "m", 3600, 60),
+        ("m", "s", 60, 1),
+    ):
+        if whole >= large_s:
+            return f"{whole // large_s}{large}{whole % large_s // small_s:02}{small}"
+    return f"{whole}s"
+
+
+def limits(declared: Limits | None) -> str:
+    return " ".join(f"{k}={v}" for k, v in keywords(declared).items()) if declared else "none"
+
+
+def pause(status: Status) -> str:
+    if not status.paused:
+        return "no"
+    length = "until resumed" if status.paused_for == math.inf else f"for {span(status.paused_for)}"
+    return f"{length}, {_CAUSES.get(status.pause_cause or '', status.pause_cause)}"
+
+
+def bar(usage: Usage) -> str:
+    share = min(1.0, usage.used / usage.capacity) if usage.capacity else 1.0
+    return f"[{'#' * round(share * _BAR):.<{_BAR}}] {share:4.0%}"
+
+
+def facts(*pairs: tuple[str, object]) -> str:
+    width = max(len(label) for label, _ in pairs)
+    return "\n".join(f"{label:{width}}  {value}" for label, value in pairs)
+
+
+def table(rows: Sequence[Sequence[str]], width: int, elastic: int) -> str:
+    """To fit `width`, the widest of the first `elastic` columns are cut in the middle."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    while elastic and sum(widths) + 2 * (len(widths) - 1) > width and max(widths[:elastic]) > 8:
+        widths[widths.index(max(widths[:elastic]))] -= 1
+
+    def fit(text: str, room: int) -> str:
+        head = (room - 2) // 2
+        return (
+            text.ljust(room) if len(text) <= room else f"{text[:head]}..{text[head + 2 - room :]}"
+        )
+
+    return "\n".join("  ".join(map(fit, row, widths)).rstrip() for row in rows)
+
+
+def one_tenant(status: Status) -> str:
+    uses = [
+        (u.name, f"{bar(u)}  {u.used:,.1f} of {u.capacity:,g} used, {u.remaining:,} left")
+        for u in status.usage
+    ]
+    return facts(
+        ("throttle", printable(status.throttle)),
+        ("tenant", printable(status.tenant)),
+        ("limits", f"{limits(status.limits)} ({status.source})"),
+        *uses,
+        ("waiting", f"{status.waiting:,}"),
+        ("oldest wait", span(status.oldest_wait)),
+        ("time to drain", span(status.time_to_drain)),
+        ("paused", pause(status)),
+    )
+
+
+def tenants(statuses: Sequence[Status], width: int) -> str:
+    rows = [["THROTTLE", "TENANT", "USE", "WAITING", "OLDEST", "DRAIN", "PAUSE"]]
+    for status in statuses:
+        fullest = max(status.usage, key=lambda u: u.used / (u.capacity or 1), default=None)
+        rows.append(
+            [
+                printable(status.throttle),
+                printable(status.tenant),
+                bar(fullest) if fullest else "no limit",
+                f"{status.waiting:,}",
+                span(status.oldest_wait) if status.waiting else "-",
+                span(status.time_to_drain) if status.waiting else "-",
+                status.pause_cause or "-",
+            ]
+        )
+    return table(rows, width, elastic=2)
+
+
+def place(found: Place, status: Status | None) -> str:
+    if found.starts_in == math.inf:
+        start = "unknown: not until the throttle is resumed or its limit raised"
+    else:
+        moment = datetime.now().astimezone() + timedelta(seconds=found.starts_in)
+        start = f"in about {span(found.starts_in)}, at {moment:%Y-%m-%d %H:%M:%S %Z}"
+    held_by = found.limited_by or "nothing; it is due, and waits for a worker to release it"
+    if status and status.paused:
+        held_by = f"a pause {pause(status)}"
+    elif status and status.limits and found.limited_by:
+        held_by = f"{found.limited_by}, of {limits(status.limits)} ({status.source})"
+    return facts(
+        ("task", f"{printable(found.task)}, for queue {printable(found.queue)}"),
+        ("throttle", printable(found.throttle)),
+        ("tenant", printable(found.tenant)),
+        ("held by", held_by),
+        ("place", f"{found.place:,} of {found.line_length:,} parked" if found.place else "revoked"),
+        ("waited", span(found.waited)),
+        ("starts", start if found.place else "never"),
+    )
+
+
+def plain(value: Any) -> Any:
+    """`value` for JSON, which has no infinity: a wait with no end is null."""
+    if isinstance(value, Limits):
+        return keywords(value)
+    if isinstance(value, Status):
+        return plain({name: getattr(value, name) for name in (*value.__slots__, "paused")})
+    if hasattr(value, "_asdict"):
+        return plain(value._asdict())
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [plain(item) for item in value]
+    return None if value == math.inf else value

@@ -1,0 +1,171 @@
+"""What an operator wants to know: an app's throttles, their busiest tenants, a task's place."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from typing import Any, NamedTuple
+
+from .._limiter import control, throttle
+from .._limiter.budget import Budget, Claim
+from .._limiter.judge import judge
+from .._limiter.runtime import NO_REDIS
+from .._store.buckets import state_fields
+from .._store.lines import Line
+from .._store.node import Unreachable
+from .._store.schedule import schedules
+from .._store.scripts import Command, command
+from .._store.servers import Server
+from .._tasks import config
+from .._tasks.decorator import rules_of
+from .._values.decision import Status
+
+_SCAN_S = 0.5  # how long one look at the buckets may take, however many tenants there are
+
+
+def load(app: Any) -> None:
+    """Imports the tasks, as a worker would."""
+    app.loader.import_default_modules()
+    app.finalize()
+
+
+def throttles(app: Any) -> list[throttle.Throttle]:
+    """One name may come more than once."""
+    for task in list(app.tasks.values()):
+        rules_of(task)  # makes the throttles of inline limits
+    return sorted(throttle.declared, key=lambda found: found.name)
+
+
+def budgets(app: Any) -> dict[str, Budget]:
+    return {found.name: found._budget(config.runtime_of(app)) for found in throttles(app)}
+
+
+def status(budget: Budget, tenant: str | None) -> Status:
+    found = control.status(budget, tenant)
+    if found.degraded:
+        raise Unreachable(f"Redis at {budget.store.server(tenant, budget.name).address} is out")
+    return found
+
+
+def waiting(budget: Budget) -> int:
+    """Over all tenants: parked, or holding a place."""
+    parked = sum(s.parked(budget.name) for s in schedules(control.line_store(budget)))
+    return parked + sum(_places(budget).values())
+
+
+class Busiest(NamedTuple):
+    statuses: list[Status]
+    is_sample: bool  # tenants with nothing waiting may have been missed
+
+
+def busiest(budget: Budget, most: int) -> Busiest:
+    """Those with the most tasks waiting, then the paused, then those who use the most."""
+    if budget.shared:
+        return Busiest([status(budget, None)], False)
+    store, waits = control.line_store(budget), _places(budget)
+    for schedule in schedules(store):
+        for line_id, length in schedule.longest(budget.name, most):
+            waits[dict(Line(store, line_id).claims)[budget.name]] += length
+    uses: dict[str | None, float] = {}
+    deadline, is_sample = time.monotonic() + _SCAN_S, False
+    for server, keys in control.state_keys(budget):
+        for key, state in zip(keys, _run(server, [command("GET", k) for k in keys]), strict=True):
+            if state:
+                for tenant in budget.store.tenants_in(key):
+                    uses[tenant] = _use(state.decode())
+        if is_sample := time.monotonic() > deadline:
+            break
+    ranked = sorted({*+waits, *uses}, key=lambda t: (waits[t], uses.get(t, 0)), reverse=True)
+    return Busiest(sorted((status(budget, t) for t in ranked[:most]), key=pressure), is_sample)
+
+
+def pressure(found: Status) -> tuple[float, ...]:
+    """Sorts the busiest first."""
+    fullest = max((u.used / u.capacity for u in found.usage if u.capacity), default=0)
+    return -found.waiting, -found.paused, -fullest
+
+
+def _use(state: str) -> float:
+    """A rough rank from a stored bucket, to choose whose exact status to ask for."""
+    fields = state_fields(state)
+    if "p" in fields:
+        return math.inf
+    return max([float(state.split()[1]), *(float(fields[n]) for n in "fdmt" if n in fields)])
+
+
+def _places(budget: Budget) -> Counter[str | None]:
+    places: Counter[str | None] = Counter()
+    for server, keys in control.state_keys(budget, ":order"):
+        members = _run(server, [command("ZCARD", key + ":order") for key in keys])
+        lines = _run(server, [command("SCARD", key + ":lines") for key in keys])
+        for key, member_count, line_count in zip(keys, members, lines, strict=True):
+            for tenant in budget.store.tenants_in(key):
+                places[tenant] += max(0, member_count - line_count)
+    return places
+
+
+def _run(server: Server, commands: list[Command]) -> list[Any]:
+    replies = server.run_many(commands)
+    for reply in replies:
+        if isinstance(reply, Exception):
+            raise reply
+    return replies
+
+
+class Place(NamedTuple):
+    task: str
+    queue: str
+    throttle: str
+    tenant: str | None
+    limited_by: str | None
+    place: int  # 0 if it has been revoked
+    line_length: int
+    waited: float
+    starts_in: float
+
+
+def place_of(app: Any, task_id: str) -> Place | None:
+    """None if the task is not parked."""
+    store, known = config.runtime_of(app).store, budgets(app)
+    if store is None:
+        raise ValueError(NO_REDIS)
+    for schedule in schedules(store):
+        for entry, line_id in schedule.find([task_id]):
+            line = Line(store, line_id)
+            found = line.describe(entry)
+            if not found.entry:
+                continue
+            holds: list[tuple[float, str, str | None, str | None]] = []
+            for (name, tenant), cost in zip(line.claims, found.entry["costs"], strict=True):
+                starts_in, limited_by = 0.0, None
+                if name in known:
+                    starts_in, limited_by = _forecast(Claim(known[name], tenant, cost), found.rank)
+                holds.append((starts_in, name, tenant, limited_by))
+            starts_in, name, tenant, limited_by = max(holds, key=lambda hold: hold[0])
+            waited_us = line.server.clock.now_us() - found.entry["ticket"]["since"]
+            return Place(
+                task=found.entry["task"],
+                queue=line.queue,
+                throttle=name,
+                tenant=tenant,
+                limited_by=limited_by,
+                place=found.rank + 1,
+                line_length=found.length,
+                waited=max(0, waited_us) / 1e6,
+                starts_in=starts_in,
+            )
+    return None
+
+
+def _forecast(claim: Claim, rank: int) -> tuple[float, str | None]:
+    budget, ahead = claim.budget, max(0, rank)
+    if budget.shared:  # every line gets a turn for each of this one's
+        lines = [
+            n
+            for s in schedules(control.line_store(budget))
+            for _, n in s.longest(budget.name, 1000)
+        ]
+        ahead = sum(min(length, ahead) for length in lines)
+    answer = judge([claim], {"behind": max(0, ahead - 1) // budget.declared.shards, "lease": 1})
+    return answer.wait_s, answer.limited_by

@@ -1,0 +1,55 @@
+"""Limits incoming requests to an ASGI app that runs on asyncio."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Awaitable, Callable, MutableMapping
+from contextlib import AsyncExitStack
+from typing import Any
+
+from ._http import inbound
+from ._limiter.aio import awaited
+from ._values.decision import RateLimited
+
+__all__ = ["ThrottleMiddleware"]
+
+Send = Callable[[MutableMapping[str, Any]], Awaitable[None]]
+
+
+class ThrottleMiddleware:
+    """`limits` takes the scope of an HTTP request, and may be async. It gives
+    `(throttle, tenant)`, `(throttle, tenant, cost)`, a list of those, or None for no limit."""
+
+    def __init__(
+        self,
+        app: Callable[..., Awaitable[None]],
+        limits: Callable[[Any], inbound.Choice | Awaitable[inbound.Choice]],
+    ) -> None:
+        self.app, self._limits = app, limits
+
+    async def __call__(self, scope: MutableMapping[str, Any], receive: Any, send: Send) -> None:
+        choice = self._limits(scope) if scope["type"] == "http" else None
+        turn = inbound.turn_for(await choice if inspect.isawaitable(choice) else choice)
+        if turn is None:
+            return await self.app(scope, receive, send)
+
+        async with AsyncExitStack() as held:
+            try:
+                fields = _encoded(inbound.fields(await held.enter_async_context(awaited(turn))))
+            except RateLimited:
+                refusal, body = inbound.refusal(turn.decision)
+                await send(
+                    {"type": "http.response.start", "status": 429, "headers": _encoded(refusal)}
+                )
+                return await send({"type": "http.response.body", "body": body})
+
+            async def send_with_fields(message: MutableMapping[str, Any]) -> None:
+                if message["type"] == "http.response.start":
+                    message = {**message, "headers": [*message.get("headers", ()), *fields]}
+                await send(message)
+
+            await self.app(scope, receive, send_with_fields)
+
+
+def _encoded(fields: inbound.Fields) -> list[tuple[bytes, bytes]]:
+    return [(name.lower().encode(), value.encode()) for name, value in fields]

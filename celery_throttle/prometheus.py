@@ -1,0 +1,102 @@
+"""Prometheus metrics for all of an app's workers. Needs the `prometheus` extra."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from ._limiter.budget import Budget
+from ._operations import survey
+from ._store.counters import HISTOGRAM_BOUNDS_S
+from ._store.node import Unreachable
+from ._tasks import config
+from ._values.tenants import printable
+
+__all__ = ["ThrottleCollector"]
+
+_COUNTERS = {
+    "allowed": "Tasks and calls that got their tokens.",
+    "deferred": "Tasks that had to wait, each counted once.",
+    "refused": "Calls refused, or given up at their timeout.",
+    "bypassed": "Checks that throttle_on_error decided, without Redis.",
+    "shadowed": "Tasks and calls that would have waited, but for shadow mode.",
+}
+_HISTOGRAMS = {"wait": "Time from the first refusal to the start.", "check": "Time of one check."}
+
+
+class ThrottleCollector(Collector):
+    """Reads the totals that every process adds to Redis, so register it in one place only.
+
+    tenants: also report this many of each throttle's busiest tenants, by name.
+    """
+
+    def __init__(self, app: Any, *, tenants: int = 0) -> None:
+        self._app, self._tenants, self._loaded = app, tenants, False
+
+    def describe(self) -> list[Metric]:
+        return []  # so that registering does not connect
+
+    def collect(self) -> Iterator[Metric]:
+        if not self._loaded:
+            survey.load(self._app)
+            self._loaded = True
+        budgets = survey.budgets(self._app)
+        try:
+            found = [*self._counts(budgets), *self._gauges(budgets)]
+        except Unreachable:
+            found = []
+        yield GaugeMetricFamily("celery_throttle_up", "Whether Redis answered.", int(bool(found)))
+        yield from found
+
+    def _counts(self, budgets: dict[str, Budget]) -> Iterator[Metric]:
+        totals: dict[str, dict[str, float]] = {name: {} for name in budgets}
+        for counters in {budget.counters for budget in budgets.values()}:
+            totals.update(counters.totals())
+        # Without the setting the others are not counted, and zeros would mislead.
+        is_on = config.runtime_of(self._app).settings.metrics
+        for what in _COUNTERS if is_on else ("bypassed", "shadowed"):
+            counter = CounterMetricFamily(
+                f"celery_throttle_{what}", _COUNTERS[what], labels=["throttle"]
+            )
+            for name, counts in totals.items():
+                counter.add_metric([name], counts.get(what, 0))
+            yield counter
+        for what in _HISTOGRAMS if is_on else ():
+            histogram = HistogramMetricFamily(
+                f"celery_throttle_{what}_seconds", _HISTOGRAMS[what], labels=["throttle"]
+            )
+            bounds = [*map(str, HISTOGRAM_BOUNDS_S[what]), "+Inf"]
+            for name, counts in totals.items():
+                sums = itertools.accumulate(
+                    counts.get(f"{what}_{i}", 0) for i in range(len(bounds))
+                )
+                histogram.add_metric(
+                    [name], list(zip(bounds, sums, strict=True)), counts.get(f"{what}_sum", 0)
+                )
+            yield histogram
+
+    def _gauges(self, budgets: dict[str, Budget]) -> Iterator[Metric]:
+        waiting = GaugeMetricFamily(
+            "celery_throttle_waiting", "Tasks waiting.", labels=["throttle"]
+        )
+        by_tenant = GaugeMetricFamily(
+            "celery_throttle_tenant_waiting",
+            "Of the busiest tenants.",
+            labels=["throttle", "tenant"],
+        )
+        for name, budget in budgets.items():
+            waiting.add_metric([name], survey.waiting(budget))
+            for status in survey.busiest(budget, self._tenants).statuses if self._tenants else ():
+                by_tenant.add_metric([name, printable(status.tenant)], status.waiting)
+        yield waiting
+        if self._tenants:
+            yield by_tenant
