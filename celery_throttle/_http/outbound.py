@@ -53,8 +53,6 @@ class Call:
         self._claim = throttle._claim(tenant, cost)
         self._task = task = running.current.get()
         self._is_tasks_own = task is not None and task.holds(self._claim)
-        # Running the body again is harmless only if this is the first thing it has sent.
-        self._requeues = task is not None and task.may_requeue and task.calls == 1
         self._clock = self._claim.budget.store.servers[0].clock
         self._deadline_s = None if timeout_s is None else self._clock.elapsed_s() + timeout_s
 
@@ -76,9 +74,11 @@ class Call:
         # A 503 pauses too, but does not promise that the request had no effect.
         if not pause_s or status not in (403, 429):
             return False
-        if self._task:  # the start's token is gone with the refused call
+        # Running the body again is harmless only if this call is all that it has sent.
+        requeues = self._task and self._task.may_requeue and self._task.calls == 1
+        if self._task:
             self._task.calls += 1
-        if self._requeues or not can_replay:
+        if requeues or not can_replay:
             error = RateLimited(
                 pause_s,
                 f"throttle {budget.name!r}, tenant {printable(tenant)}: the API answered {status}",

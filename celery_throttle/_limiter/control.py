@@ -105,7 +105,7 @@ def observe(
     now_s = budget.store.server(tenant, budget.name).clock.now_us() / 1e6
     pause_s = replies.pause_for(status, headers, now_s)
     # A call got through, so the next back-off starts small again.
-    if status < 400 and budget.backing_off.pop(tenant, None):
+    if status < 400 and budget.backing_off.pop(tenant, False):
         with suppress(Unreachable):
             _everywhere(budget, tenant, "calm")
     return 0.0 if pause_s == 0 else pause_as_asked(budget, tenant, pause_s)

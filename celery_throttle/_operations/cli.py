@@ -176,7 +176,11 @@ def why(task_id: str, as_json: bool) -> None:
             "finished, or was never sent; `status NAME TENANT` shows its tenant's wait"
         )
     budget = survey.budgets(app).get(place.throttle)
-    _show(as_json, place, display.place(place, budget and survey.status(budget, place.tenant)))
+    _show(
+        as_json,
+        place,
+        display.place(place, survey.status(budget, place.tenant) if budget else None),
+    )
 
 
 def _limit_options(command: Callable[..., None]) -> Callable[..., None]:

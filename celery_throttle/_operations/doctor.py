@@ -107,7 +107,7 @@ def _node(node: Node, settings: Settings) -> Iterator[Finding]:
     if latency_s > settings.timeout / 10:
         yield Finding(
             "warning",
-            f"a round trip takes {latency_s * 1e3:.0f} ms: move it nearer, or raise throttle_timeout",
+            f"a round trip takes {latency_s * 1e3:.0f} ms: move it, or raise throttle_timeout",
         )
     else:
         yield Finding("ok", f"a round trip takes {latency_s * 1e3:.2f} ms")

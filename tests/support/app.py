@@ -179,6 +179,7 @@ def call_api(self, tenant_id, url, calls=1):
 
 def _session(_made={}):  # noqa: B006
     import requests
+
     from celery_throttle.requests import ThrottledAdapter
 
     if os.getpid() not in _made:
@@ -238,3 +239,13 @@ if FLEET.get("crash_at"):  # the first worker to reach that method dies there
         return _method(self, *args)
 
     setattr(_owner, FLEET["crash_at"], _crashing)
+
+if FLEET.get("eager_restore"):  # kombu looks for timed-out messages only every 100 s
+    from kombu.transport.redis import QoS
+
+    _restore = QoS.restore_visible
+    QoS.restore_visible = lambda self, **_: _restore(self, num=1000, interval=1)
+
+    @signals.worker_ready.connect
+    def _restore_often(sender, **_):
+        sender.timer.call_repeatedly(0.5, sender.task_consumer.channel.qos.restore_visible)

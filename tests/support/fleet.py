@@ -112,6 +112,10 @@ class Fleet:
         for worker in self.workers:
             worker.kill()
         self._reader.close()
+        # A result that is collected later would keep trying to unsubscribe from a dead server.
+        if consumer := getattr(self.app.backend, "result_consumer", None):
+            consumer.stop()
+            consumer._pubsub = None
         self.app.close()
 
     def __enter__(self):
