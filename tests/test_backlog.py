@@ -39,17 +39,16 @@ def test_a_parked_task_is_delivered_twice_and_its_cost_does_not_grow_with_the_ba
         per_day=0, settings={"task_ignore_result": True, "result_backend": None}
     ).start()
     throttle, commands = workers.throttle(), []
-    for tenant, count in (("small", 150), ("large", 1500)):
+    for tenant, count in (("small", 100), ("large", 1000)):
         pushes = server.calls("lpush")
         workers.send(tenant, count)
         workers.wait_for_waiting(tenant, count)
-        before = server.calls()
-        throttle.set_limits(tenant, Limits(rate="1/day", burst=100))
-        workers.wait_for(100, tenant=tenant)
-        commands.append(server.calls() - before)
-        # Tasks released for tokens that others then took go round again.
-        assert server.calls("lpush") - pushes <= count + 100 * 1.5
-    assert commands[1] < commands[0] * 2
+        before = server.commands_processed()
+        throttle.set_limits(tenant, Limits(per_second=10**6, burst=10**6))
+        workers.wait_for(count, tenant=tenant)
+        commands.append((server.commands_processed() - before) / count)
+        assert server.calls("lpush") - pushes == 2 * count
+    assert commands[1] < commands[0] * 1.5
 
 
 def test_under_the_limit_a_task_costs_one_call_and_one_delivery(fleet, server):
@@ -86,7 +85,9 @@ def test_idle_workers_do_not_look_at_every_waiting_tenant(fleet, server):
 
 
 def test_waiting_tasks_do_not_block_a_worker_of_one(fleet, backlog):
-    settings = {**backlog, "worker_prefetch_multiplier": 1, "worker_eta_task_limit": 10}
+    settings = {**backlog, "worker_prefetch_multiplier": 1}
+    if backlog["throttle_backlog"] == "redis":  # otherwise held tasks count against it
+        settings["worker_eta_task_limit"] = 10
     workers = fleet(per_hour=1, settings=settings).start(processes=1)
     workers.send("a", 101)
     assert workers.app.send_task("plain", (1,)).get(60) == [1]

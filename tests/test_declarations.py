@@ -69,8 +69,8 @@ def test_a_decision_is_immutable():
 def test_rate_limited_survives_a_result_backend(serializer):
     app = Celery(backend="cache+memory://")
     app.conf.update(result_serializer=serializer, accept_content=[serializer])
-    app.backend.mark_as_failure("id", pickle.loads(pickle.dumps(RateLimited(1.5, "why"))))
-    error = app.AsyncResult("id").result
+    app.backend.mark_as_failure(serializer, pickle.loads(pickle.dumps(RateLimited(1.5, "why"))))
+    error = app.AsyncResult(serializer).result
     assert (type(error), error.retry_after) == (RateLimited, 1.5)
     assert str(error).startswith("why")
 

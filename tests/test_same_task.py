@@ -164,7 +164,7 @@ def test_it_is_not_lost_when_the_broker_refuses_the_requeue(fleet, backlog):
 
 
 @pytest.mark.parametrize(
-    "pool", ["-Pprefork", "-Pthreads", "-Pgevent", "-Psolo", "--max-tasks-per-child=5"]
+    "pool", ["--pool=prefork", "--pool=threads", "--pool=gevent", "--pool=solo", "--max-tasks-per-child=5"]
 )
 def test_every_pool_keeps_the_limit(fleet, server, pool):
     workers = fleet(per_second=40, burst=10).start(1, pool, processes=3)

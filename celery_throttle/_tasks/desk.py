@@ -8,6 +8,7 @@ A near place is a countdown in this worker. A far one is parked, or reached in s
 from __future__ import annotations
 
 import logging
+import math
 import random
 import time
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from .choice import HORIZON_S
 from .gate import Deferral, Visit
 from .handover import Handover
 from .releaser import Releaser
+from .sleepers import Sleepers
 from .waiter import Waiter
 
 _NEAR_S = 5.0  # a task that has a place keeps its countdown up to this, if the place slips
@@ -44,9 +46,11 @@ class Desk:
 
     def connected(self, consumer: Any) -> None:
         self._consumer = self._handover.consumer = consumer
+        self._sleepers = Sleepers(consumer.timer)
 
     def advance(self, waiter: Waiter) -> None:
         """Takes the next step with a message that has just come, or whose countdown is over."""
+        self._sleepers.discard(waiter)
         try:
             go_on = self._advance(waiter)
         except Exception as error:
@@ -81,6 +85,9 @@ class Desk:
                 self._hold(waiter, 0)
         except Exception as error:
             self._try_later(waiter, error)
+
+    def finished(self, waiter: Waiter) -> None:
+        self._sleepers.wake_first(waiter.line_id)
 
     def visit(self, waiter: Waiter, token: int) -> Visit:
         ticket = waiter.ticket
@@ -176,6 +183,7 @@ class Desk:
         if answer.verdict == "purged":
             ticket.revoked = True
             internals.revoke(waiter.task_id)
+            self._sleepers.wake_first(waiter.line_id)
             return True
         ticket.order = answer.order or ticket.order
         if wait_s == 0 and waiter.is_new and not answer.ahead:
@@ -200,20 +208,25 @@ class Desk:
         else:
             check_s = self._next_check_s(waiter, wait_s)
             ticket.firm, wait_s = wait_s <= check_s, min(wait_s, check_s)
+            if ticket.firm:
+                self._sleepers.wake_first(waiter.line_id)
         waiter.due_at = time.monotonic() + wait_s
         return self._count_down(waiter)
 
     def _next_check_s(self, waiter: Waiter, wait_s: float) -> float:
-        """Places are forecasts, so a far one is checked on the way. Some tasks check early,
-        which is how a line notices a purge or a new limit. In a large backlog the rest
-        cannot afford to, and check halfway."""
+        """Places are forecasts, so a far one is checked halfway."""
         if wait_s <= (_NEAR_S if self._parks else 2.0):
             return wait_s
-        now = time.monotonic()
-        self._early_checks_at = max(self._early_checks_at, now - 1)
-        if self._early_checks_at < now:
-            self._early_checks_at += 1 / _EARLY_CHECKS_PER_S
-            return delay_step_s(min(max(self._handover.waited_s(waiter) / 2, 2.0), 16.0))
+        if self._broker.is_amqp:
+            # Nothing can wake a task in a delay queue. Those that the worker has time for
+            # check early, which is how a line notices a purge or a new limit.
+            now, waited_s = time.monotonic(), self._handover.waited_s(waiter)
+            self._early_checks_at = max(self._early_checks_at, now - 1)
+            if self._early_checks_at < now:
+                self._early_checks_at += 1 / _EARLY_CHECKS_PER_S
+                wait_s = min(waited_s, 32.0)
+            elif wait_s == math.inf:
+                wait_s = 2 * waited_s
         return delay_step_s(max(wait_s / 2, 2.0))
 
     def _count_down(self, waiter: Waiter) -> bool:
@@ -244,6 +257,8 @@ class Desk:
                 return False
             delay_s = delay_s if broker.is_amqp else min(delay_s, may_hold_s)
         self._hold(waiter, delay_s)
+        if not waiter.ticket.firm and delay_s > 0:
+            self._sleepers.add(waiter)
         return False
 
     def _park_behind_others(self, waiter: Waiter) -> bool:

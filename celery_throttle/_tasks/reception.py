@@ -117,9 +117,15 @@ class Reception:
                 self._wake()
                 self._desk.advance(waiter)
 
+        def cut_short() -> None:
+            countdown.cancel()
+            consumer.timer.call_after(0, due)
+            self._wake()
+
         if qos:
             qos.increment_eventually()
-        consumer.timer.call_after(max(delay_s, 0), due)
+        countdown = consumer.timer.call_after(max(delay_s, 0), due)
+        waiter.cut_short = cut_short
 
     def _to_pool(self, pool: Any, trace: Any, args: tuple[Any, ...] = (), **options: Any) -> Any:
         request = internals.request_of(options)
@@ -143,10 +149,13 @@ class Reception:
         _escorts.pop(token, None)
         if not is_ours:
             waiter.forget()
-            return
+            if not waiter.line_id:
+                return
 
         def take_back() -> None:
-            if waiter.acked or (self._session and waiter.session is self._session):
+            if not is_ours:
+                self._desk.finished(waiter)
+            elif waiter.acked or (self._session and waiter.session is self._session):
                 self._desk.deferred(waiter, deferral)
 
         # Thread pools call from their own threads, but the desk belongs to the consumer's.

@@ -19,6 +19,10 @@ from .rules import Rules
 from .ticket import HEADER, Ticket
 
 
+def _nothing() -> None:
+    pass
+
+
 class Waiter:
     def __init__(
         self,
@@ -29,13 +33,9 @@ class Waiter:
         resume: Callable[[], None],
     ) -> None:
         """`resume` passes the message to Celery, which sends it on to the pool."""
-        self.task, self.rules, self.message, self.ack, self.resume = (
-            task,
-            rules,
-            message,
-            ack,
-            resume,
-        )
+        self.task, self.rules, self.message = task, rules, message
+        self.ack, self.resume = ack, resume
+        self.cut_short: Callable[[], None] = _nothing  # ends the countdown that it is in
         self.received_at = time.monotonic()
         self.due_at = 0.0  # on the monotonic clock
         self.claims: list[Claim] | None = None  # those that are enforced
@@ -109,8 +109,8 @@ class Waiter:
         return self.name
 
     def forget(self) -> None:
-        """`resume` refers back to us; breaking the cycle frees the message at once."""
-        self.resume = lambda: None
+        """These refer back to us; breaking the cycles frees the message at once."""
+        self.resume = self.cut_short = _nothing
 
     def note_route(self) -> None:
         route = self.message.delivery_info
