@@ -120,7 +120,7 @@ def test_a_call_with_no_tenant_or_too_large_a_cost_fails_once_and_the_worker_goe
         with pytest.raises(ValueError, match=message):
             workers.app.send_task("costly", args).get(60)
     assert workers.app.send_task("costly", ({"id": 1}, [0] * 5)).get(60) == 5
-    assert len(workers.events("failure")) == 3
+    assert len(workers.wait_for(3, "failure")) == 3
 
 
 def test_pydantic_base_classes_and_rules_still_work(fleet):
@@ -147,7 +147,7 @@ def test_rate_limited_from_the_body_requeues_without_a_retry_until_the_twentieth
         workers.app.send_task("always_sent_back", ("b",)).get(60)
     twice.get(60)
     assert [start["n"] for start in workers.events(tenant="a")] == [0, 0, 0]
-    assert (len(workers.events(tenant="b")), len(workers.events("failure"))) == (20, 1)
+    assert (len(workers.events(tenant="b")), len(workers.wait_for(1, "failure"))) == (20, 1)
 
 
 def test_it_is_not_lost_when_the_broker_refuses_the_requeue(fleet, backlog):
@@ -164,7 +164,8 @@ def test_it_is_not_lost_when_the_broker_refuses_the_requeue(fleet, backlog):
 
 
 @pytest.mark.parametrize(
-    "pool", ["--pool=prefork", "--pool=threads", "--pool=gevent", "--pool=solo", "--max-tasks-per-child=5"]
+    "pool",
+    ["--pool=prefork", "--pool=threads", "--pool=gevent", "--pool=solo", "--max-tasks-per-child=5"],
 )
 def test_every_pool_keeps_the_limit(fleet, server, pool):
     workers = fleet(per_second=40, burst=10).start(1, pool, processes=3)

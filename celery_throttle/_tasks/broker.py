@@ -28,7 +28,7 @@ _DELIVERY_PROPERTIES = frozenset(
     ]
 )
 # RabbitMQ drops a message whose x-death headers show a cycle.
-_DELIVERY_HEADERS = ("x-death", "x-first-death-", "x-last-death-", "x-delivery-count")
+DELIVERY_HEADERS = ("x-death", "x-first-death-", "x-last-death-", "x-delivery-count")
 
 
 class Envelope(NamedTuple):
@@ -44,7 +44,7 @@ class Envelope(NamedTuple):
         body = body.encode(encoding or "utf-8") if isinstance(body, str) else bytes(body)
         if compression := message.headers.get("compression"):  # kombu undid it on receipt
             body = compress(body, compression)[0]
-        headers = {k: v for k, v in message.headers.items() if not k.startswith(_DELIVERY_HEADERS)}
+        headers = {k: v for k, v in message.headers.items() if not k.startswith(DELIVERY_HEADERS)}
         properties = {k: v for k, v in message.properties.items() if k not in _DELIVERY_PROPERTIES}
         return cls(message.content_type, encoding, headers, properties, body)
 

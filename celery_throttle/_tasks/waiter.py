@@ -15,6 +15,7 @@ from .._limiter.judge import next_shard
 from .._limiter.turn import new_ticket
 from .._store.lines import Line
 from .._store.plans import to_json
+from .broker import DELIVERY_HEADERS
 from .rules import Rules
 from .ticket import HEADER, Ticket
 
@@ -52,6 +53,8 @@ class Waiter:
         self.ticket = ticket or Ticket(new_ticket(), next_shard())
         self.unverified = bool(ticket or self.redelivered)  # another copy may exist
         if ticket:
+            for name in [name for name in message.headers if name.startswith(DELIVERY_HEADERS)]:
+                del message.headers[name]
             exchange, routing_key, redelivered = json.loads(ticket.route)
             message.delivery_info.update(exchange=exchange, routing_key=routing_key)
             if redelivered:

@@ -1,0 +1,30 @@
+# Prometheus rules for the metrics of `celery throttle metrics`.
+groups:
+  - name: celery_throttle
+    rules:
+      - alert: ThrottleRedisDown
+        expr: celery_throttle_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The limiter's Redis does not answer, so throttle_on_error applies.
+
+      - alert: ThrottleBypassed
+        expr: increase(celery_throttle_bypassed_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Checks of {{ $labels.throttle }} were decided without Redis."
+
+      - alert: ThrottleStalled
+        expr: celery_throttle_waiting > 0 and rate(celery_throttle_allowed_total[5m]) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Tasks wait for {{ $labels.throttle }} and none starts: a pause, a quota, or no worker."
+
+      - alert: ThrottleBacklogGrowing
+        expr: celery_throttle_waiting > 1000 and deriv(celery_throttle_waiting[15m]) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Tasks arrive faster than {{ $labels.throttle }} lets them start."

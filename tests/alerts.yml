@@ -1,0 +1,20 @@
+# For `promtool test rules`: a healthy throttle, and one with everything wrong.
+rule_files: [../examples/alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: celery_throttle_up, values: 1x30 0x30}
+      - {series: 'celery_throttle_waiting{throttle="well"}', values: 5000-10x60}
+      - {series: 'celery_throttle_allowed_total{throttle="well"}', values: 0+10x60}
+      - {series: 'celery_throttle_bypassed_total{throttle="well"}', values: 3x60}
+      - {series: 'celery_throttle_waiting{throttle="ill"}', values: 5000+10x60}
+      - {series: 'celery_throttle_allowed_total{throttle="ill"}', values: 7x60}
+      - {series: 'celery_throttle_bypassed_total{throttle="ill"}', values: 0+1x60}
+    promql_expr_test:
+      - expr: count by (alertname, throttle) (ALERTS{alertstate="firing"})
+        eval_time: 50m
+        exp_samples:
+          - {labels: '{alertname="ThrottleRedisDown"}', value: 1}
+          - {labels: '{alertname="ThrottleBypassed", throttle="ill"}', value: 1}
+          - {labels: '{alertname="ThrottleStalled", throttle="ill"}', value: 1}
+          - {labels: '{alertname="ThrottleBacklogGrowing", throttle="ill"}', value: 1}
