@@ -11,7 +11,7 @@ from typing import Any
 from redis import exceptions
 
 from .process import Chore, log_rarely, logger, reset_on_fork
-from .scripts import Command, pack
+from .scripts import Command, pack, with_text
 
 # Called with the server's address, and the error when an outage starts or None when it ends.
 outage_listeners: list[Callable[[str, str | None], None]] = []
@@ -33,7 +33,9 @@ def is_redirect(reply: object) -> bool:
 
 
 def _concerns_one_call(error: Exception) -> bool:
-    return "WRONGTYPE" in str(error) or isinstance(error, exceptions.TryAgainError)
+    """A foreign key in our place, or a slot that is halfway to another shard."""
+    words = ("WRONGTYPE", "non local key", "TRYAGAIN")
+    return isinstance(error, exceptions.TryAgainError) or any(w in str(error) for w in words)
 
 
 class Node:
@@ -141,16 +143,9 @@ def _converse(connection: Any, commands: Sequence[Command], *, may_load: bool = 
         again = [commands[index] for index in unloaded]
         for script in {command.script for command in again}:
             first = next(i for i, command in enumerate(again) if command.script == script)
-            again[first] = _with_text(again[first])
+            again[first] = with_text(again[first])
         for index, reply in zip(
             unloaded, _converse(connection, again, may_load=False), strict=True
         ):
             replies[index] = reply
     return replies
-
-
-def _with_text(command: Command) -> Command:
-    assert command.script is not None
-    by_sha = pack("EVALSHA", command.script.sha).partition(b"\r\n")[2]
-    by_text = pack("EVAL", command.script.text).partition(b"\r\n")[2]
-    return command._replace(packed=command.packed.replace(by_sha, by_text, 1))

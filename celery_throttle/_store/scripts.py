@@ -59,3 +59,12 @@ def command(name: str, key: str, *arguments: Argument) -> Command:
 
 def evaluate(script: Script, keys: Sequence[str], *arguments: Argument) -> Command:
     return Command(keys[0], pack("EVALSHA", script.sha, len(keys), *keys, *arguments), script)
+
+
+def with_text(command: Command) -> Command:
+    """EVAL in place of EVALSHA."""
+    if command.script is None:
+        return command
+    by_sha = pack("EVALSHA", command.script.sha).partition(b"\r\n")[2]
+    by_text = pack("EVAL", command.script.text).partition(b"\r\n")[2]
+    return command._replace(packed=command.packed.replace(by_sha, by_text, 1))

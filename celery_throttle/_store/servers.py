@@ -13,7 +13,7 @@ from redis.exceptions import MovedError
 from .clock import Clock
 from .node import Node, Unreachable, is_redirect
 from .process import Chore
-from .scripts import Command, pack
+from .scripts import Command, pack, with_text
 
 
 class Server:
@@ -136,7 +136,8 @@ class Cluster(Server):
             self._owners[self.slot(command.key)] = node
             self._refresher.start()
             return node.run((command,))[0]
-        return node.run((Command(command.key, pack("ASKING")), command))[1]
+        # ASKING covers one command, so there is no second try to load the script in.
+        return node.run((Command(command.key, pack("ASKING")), with_text(command)))[1]
 
     def _refresh(self) -> None:
         failure = Unreachable()

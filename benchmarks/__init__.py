@@ -1,0 +1,1 @@
+"""Speed, memory and behaviour under load. Each module runs with `python -m`."""
