@@ -39,8 +39,12 @@ return 0
 
 def peers(server: RedisServer) -> dict[str, Check]:
     """Each with its fastest algorithm, and with a token bucket if that is another."""
-    window = limits.strategies.FixedWindowRateLimiter(limits.storage.storage_from_string(server.url))
-    found: dict[str, Check] = {"limits, fixed window": partial(window.hit, limits.parse(f"{PER_HOUR}/hour"))}
+    window = limits.strategies.FixedWindowRateLimiter(
+        limits.storage.storage_from_string(server.url)
+    )
+    found: dict[str, Check] = {
+        "limits, fixed window": partial(window.hit, limits.parse(f"{PER_HOUR}/hour"))
+    }
     for using in ("fixed_window", "gcra"):
         store = throttled.RedisStore(server=server.url)
         limiter = throttled.Throttled(using=using, quota=throttled.per_hour(PER_HOUR), store=store)
@@ -49,7 +53,9 @@ def peers(server: RedisServer) -> dict[str, Check]:
     @cache
     def limiter_of(key: str) -> Any:
         rates = [pyrate.Rate(PER_HOUR, pyrate.Duration.HOUR)]
-        return pyrate.Limiter(pyrate.StateBucket(rates, store=pyrate.RedisStateStore(server.client, key)))
+        return pyrate.Limiter(
+            pyrate.StateBucket(rates, store=pyrate.RedisStateStore(server.client, key))
+        )
 
     # It keeps an object, and may keep a thread, for each key: so it gets only a few.
     found["pyrate-limiter, GCRA"] = lambda key: limiter_of(key[-1]).try_acquire(key, blocking=False)
@@ -71,7 +77,9 @@ def single_checks(server: RedisServer) -> None:
     ours = Throttle("api", per_hour=PER_HOUR, burst=PER_HOUR, url=server.url, on_error="closed")
     checks = {"acquire": ours.acquire, **(others := peers(server))}
     times_s: dict[str, list[float]] = {name: [] for name in checks}
-    trials = {name: partial(mean_us, check, TENANTS, times_s[name]) for name, check in checks.items()}
+    trials = {
+        name: partial(mean_us, check, TENANTS, times_s[name]) for name, check in checks.items()
+    }
     many = partial(mean_us, lambda _: all(ours.acquire_many(TENANTS)), ["batch"])
     took = interleaved({**trials, "acquire_many": lambda: many() / len(TENANTS)}, 41)
     fastest = min(took[name] for name in others)
@@ -79,7 +87,10 @@ def single_checks(server: RedisServer) -> None:
     table(
         "One thread, one limit",
         ["", "µs per check", "p99", "rate against the fastest peer"],
-        [[name, f"{us:.1f}", p99.get(name, ""), f"{fastest / us:.2f}x"] for name, us in took.items()],
+        [
+            [name, f"{us:.1f}", p99.get(name, ""), f"{fastest / us:.2f}x"]
+            for name, us in took.items()
+        ],
     )
 
 
@@ -90,11 +101,20 @@ def on_the_server(server: RedisServer) -> None:
     ours = Throttle("api", per_hour=PER_HOUR, burst=PER_HOUR, url=server.url)
     ours.acquire("loads the script")
     packed = judge_command([ours._budget().bucket("__rand_int__", 1)], TAKE).packed
-    minimal = ["EVALSHA", server.client.script_load(MINIMAL_GCRA), 1, "gcra:__rand_int__", 36000, 3.6e9]
+    minimal = [
+        "EVALSHA",
+        server.client.script_load(MINIMAL_GCRA),
+        1,
+        "gcra:__rand_int__",
+        36000,
+        3.6e9,
+    ]
 
     def rate(command: Sequence[object]) -> float:
         options = f"-p {server.port} -n 40000 -P 50 -c 2 -r 500 --csv".split()
-        output = subprocess.check_output(["redis-benchmark", *options, *map(str, command)], text=True)
+        output = subprocess.check_output(
+            ["redis-benchmark", *options, *map(str, command)], text=True
+        )
         return float(re.findall(r'","([\d.]+)"', output.splitlines()[-1])[0])
 
     commands = {"ours": packed.decode().split("\r\n")[2::2], "a minimal GCRA": minimal}
@@ -125,7 +145,9 @@ def algorithms(server: RedisServer) -> None:
         for start in range(0, 10_000, 20):
             throttle.acquire_many([f"tenant-{n}" for n in range(start, start + 20)], cost=10)
         in_redis = server.client.info("memory")["used_memory"] - before
-        sizes[kind] = (tracemalloc.get_traced_memory()[0] if "url" in kinds[kind] else in_redis) / 1e4
+        sizes[kind] = (
+            tracemalloc.get_traced_memory()[0] if "url" in kinds[kind] else in_redis
+        ) / 1e4
         tracemalloc.stop()
 
     def trial(kind: str) -> float:
@@ -152,7 +174,9 @@ def many_tenants(folder: str) -> None:
             grown[count] = tracemalloc.get_traced_memory()[0]
             tracemalloc.stop()
             every = itertools.cycle(tenants)
-            trials[count] = lambda t=throttle, e=every: mean_us(t.acquire, list(itertools.islice(e, 1000)))
+            trials[count] = lambda t=throttle, e=every: mean_us(
+                t.acquire, list(itertools.islice(e, 1000))
+            )
         took = interleaved(trials, 21)
         large.client.flushall()
         Throttle("api", per_second=1, url=large.url).acquire_many(tenants)

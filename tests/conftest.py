@@ -10,6 +10,7 @@ from kombu import Connection
 
 from celery_throttle import Throttle, testing
 from celery_throttle._limiter.runtime import lookup
+from celery_throttle._tasks import config
 
 from .support.fleet import Fleet
 from .support.processes import RedisServer, redis_binary
@@ -39,7 +40,7 @@ def no_app_left_over(monkeypatch):
     monkeypatch.setattr(_state._tls, "current_app", None)
     monkeypatch.setattr(_state, "default_app", None)
     monkeypatch.setattr("celery_throttle._store.process._last_logged", {})
-    monkeypatch.setattr(lookup.of_current_app.__self__, "_last", None)
+    monkeypatch.setattr(lookup, "of_current_app", config._CurrentApp().runtime)
     monkeypatch.setattr("celery_throttle._tasks.internals.only_app", lambda: None)
 
 

@@ -77,26 +77,38 @@ class Budget:
         self.counters = runtime.counters(self.store)
         self.controls_key = self.store.controls_key(self.name_part)
         self.backing_off: Recent[bool] = Recent()
-        self._declared_plan = plan_for(declared.limits, settings.share)
+        self.declared_plan = plan_for(declared.limits, settings.share)
         # What operators have set, as last heard. The script corrects us when it has changed.
         self._overrides: Recent[str] = Recent()
         self._controls: dict[Server, str] = {}
         self._controls_read_at: dict[Server, float] = {}
         self._answers: Recent[tuple[float, Limits | None]] = Recent()
 
+    def key(self, tenant: str | None, shard: int = 0) -> str:
+        return self.store.bucket_key(self.name_part, None if self.shared else tenant, shard)
+
+    def key_if_declared(self, tenant: str | None) -> str | None:
+        """None if an operator has set something for it. For a store of one region."""
+        key = self.key(tenant)
+        return None if key in self._overrides or self._controls_on(self.store.servers[0]) else key
+
+    def declared_bucket(self, key: str, cost: float) -> Bucket:
+        server, plan = self.store.servers[0], self.declared_plan
+        return Bucket(server, key, self.controls_key, plan, cost, self.shared, "", "")
+
     def bucket(self, tenant: str | None, cost: float, shard: int = 0) -> Bucket:
         """`shard` is any number: it wraps around the shards that the limits allow."""
         if self.shared:
             tenant = None
         server = self.store.server(tenant, self.name)
-        key = self.store.bucket_key(self.name_part, tenant)
+        key = self.key(tenant)
         override, controls = self._overrides.get(key, ""), self._controls_on(server)
-        plan, declared = self._declared_plan, self.declared
+        plan, declared = self.declared_plan, self.declared
         if override or controls or declared.overrides is not None or declared.shards > 1:
             limits, _ = self.limits_in_force(tenant, override, controls)
             shards = usable_shards(limits, declared.shards)
             plan = plan_for(limits, self.runtime.settings.share, shard % shards, shards)
-            key = self.store.bucket_key(self.name_part, tenant, shard % shards)
+            key = self.key(tenant, shard % shards)
         return Bucket(server, key, self.controls_key, plan, cost, self.shared, override, controls)
 
     def limits_in_force(
@@ -114,7 +126,7 @@ class Budget:
         return self.declared.limits, "declared"
 
     def learn(self, tenant: str | None, stale: Stale) -> None:
-        key = self.store.bucket_key(self.name_part, None if self.shared else tenant)
+        key = self.key(tenant)
         if stale.override:
             self._overrides.put(key, stale.override)
         else:

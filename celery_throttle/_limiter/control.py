@@ -46,8 +46,9 @@ def set_limits(budget: Budget, target: Target, limits: Limits | None, ttl_s: flo
         )
         # Every shard gets it, in use or not: the new limits may bring more into use.
         for shard in range(budget.declared.shards):
-            key = budget.store.bucket_key(budget.name_part, _bucket_tenant(budget, tenant), shard)
-            bucket = first._replace(key=key, plan=budget.plan(first.plan.limits, shard))
+            bucket = first._replace(
+                key=budget.key(tenant, shard), plan=budget.plan(first.plan.limits, shard)
+            )
             meters = budget.plan(after, shard).for_script(first.server.clock)
             _insist(bucket, "override", meters=meters, **fields)
     _wake(budget, target)

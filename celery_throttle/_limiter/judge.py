@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from .._store import buckets
-from .._store.buckets import TAKE, Answer, Ask, Bucket, Stale, judge_command, read_answer
+from .._store.buckets import Answer, Ask, Bucket, Stale, judge_command, read_answer
 from .._store.node import Unreachable
 from .._store.servers import Server
 from .budget import STALE_TRIES, Claim
@@ -22,7 +22,7 @@ def judge(claims: Sequence[Claim], ask: Ask, shard: int = 0) -> Answer:
     for _ in range(STALE_TRIES):
         found = [claim.budget.bucket(claim.tenant, claim.cost, shard) for claim in claims]
         try:
-            _check_costs(claims, found)
+            check_costs(claims, found)
             if len(found) == 1:
                 return _judge_together(claims, found, ask)
             return _judge_in_turn(claims, found, ask)
@@ -32,14 +32,12 @@ def judge(claims: Sequence[Claim], ask: Ask, shard: int = 0) -> Answer:
     return _by_policy(claims, found, ask)
 
 
-def _check_costs(claims: Sequence[Claim], found: Sequence[Bucket]) -> None:
+def check_costs(claims: Sequence[Claim], found: Sequence[Bucket]) -> None:
     for claim, bucket in zip(claims, found, strict=True):
-        try:
-            bucket.plan.check_fits(claim.cost, claim.budget.name)
-        except ValueError:
+        if not bucket.plan.fits(claim.cost):
             with suppress(Unreachable):  # raises Stale if an operator has raised the limit
                 buckets.control(bucket, "inspect")
-            raise
+            raise bucket.plan.misfit(claim.cost, claim.budget.name)
 
 
 def _judge_together(claims: Sequence[Claim], found: Sequence[Bucket], ask: Ask) -> Answer:
@@ -133,20 +131,6 @@ def count(claims: Sequence[Claim], answer: Answer) -> None:
             budget.counters.add(budget.name, "allowed")
 
 
-def take_now(claim: Claim) -> Answer:
-    """Takes no place in line, so it tries every shard before it gives up."""
-    budget = claim.budget
-    if budget.declared.shards == 1:
-        return conclude(claim, take((claim,), TAKE))
-    first, refusals = next_shard(), []
-    for shard in range(first, first + budget.declared.shards):
-        answer = take((claim,), TAKE, shard)
-        if answer.verdict == "taken":
-            return answer
-        refusals.append(answer)
-    return conclude(claim, min(refusals, key=lambda refusal: refusal.wait_s))
-
-
 def conclude(claim: Claim, answer: Answer) -> Answer:
     """Counts a refusal, and in shadow mode turns it into an admission."""
     if answer.verdict != "taken":
@@ -157,37 +141,3 @@ def conclude(claim: Claim, answer: Answer) -> Answer:
         elif budget.runtime.settings.metrics:
             budget.counters.add(budget.name, "refused")
     return answer
-
-
-def take_many(claims: Sequence[Claim]) -> list[Answer]:
-    """`take_now` for claims on one throttle, pipelined."""
-    budget = claims[0].budget
-    found = [budget.bucket(claim.tenant, claim.cost, next_shard()) for claim in claims]
-    _check_costs_quietly(claims, found)
-    by_server: dict[Server, list[int]] = {}
-    for index, bucket in enumerate(found):
-        by_server.setdefault(bucket.server, []).append(index)
-    answers: dict[int, Answer] = {}
-    for server, indexes in by_server.items():
-        replies = server.run_many([judge_command((found[index],), TAKE) for index in indexes])
-        for index, reply in zip(indexes, replies, strict=True):
-            claim = claims[index]
-            try:
-                answer = (
-                    None if isinstance(reply, Exception) else read_answer((found[index],), reply)
-                )
-            except Stale:
-                answer = None
-            if answer is None or (answer.verdict != "taken" and budget.declared.shards > 1):
-                answers[index] = take_now(claim)
-                continue
-            if budget.runtime.settings.metrics:
-                count((claim,), answer)
-            answers[index] = conclude(claim, answer)
-    return [answers[index] for index in range(len(claims))]
-
-
-def _check_costs_quietly(claims: Sequence[Claim], found: Sequence[Bucket]) -> None:
-    """Before anything is charged. A stale belief sorts itself out in the check proper."""
-    with suppress(Stale):
-        _check_costs(claims, found)

@@ -14,9 +14,10 @@ from .._values import parsing, replies, settings
 from .._values.decision import Decision, Status
 from .._values.limits import LimitKeywords, Limits
 from .._values.tenants import normalise
-from . import control, judge, running
+from . import control, running
 from .aio import AsyncThrottle
 from .budget import Budget, Claim, Declaration, Overrides
+from .express import Express
 from .runtime import Runtime, lookup
 from .turn import Turn
 
@@ -94,7 +95,7 @@ class Throttle:
             client=client,
             prefix=None if prefix is None else settings.text("prefix", prefix),
         )
-        self._last_budget: Budget | None = None
+        self._last: Express | None = None
         declared.add(self)
 
     def __repr__(self) -> str:
@@ -102,20 +103,19 @@ class Throttle:
 
     def acquire(self, tenant: object = None, cost: float = 1) -> Decision:
         """Takes tokens or refuses. It never blocks, takes no place in line and holds no slot."""
-        claim = self._claim(tenant, cost)
-        return (
-            judge.take_now(claim).decision() if claim.budget.runtime.settings.enabled else _ALLOWED
-        )
+        express, tenant = self._express(), self._tenant(tenant)
+        if not express.budget.runtime.settings.enabled:
+            return _ALLOWED
+        return express.take(tenant, _cost(cost))
 
     def acquire_many(self, tenants: Iterable[object], cost: float = 1) -> list[Decision]:
         """`acquire` for each of `tenants`, pipelined. The decisions are in the same order."""
         if isinstance(tenants, (str, bytes)):
             raise TypeError("acquire_many takes a list of tenants, not one tenant")
-        budget, cost = self._budget(), parsing.number("cost", cost)
-        claims = [Claim(budget, normalise(tenant), cost) for tenant in tenants]
-        if not (claims and budget.runtime.settings.enabled):
-            return [_ALLOWED] * len(claims)
-        return [answer.decision() for answer in judge.take_many(claims)]
+        express, ids = self._express(), [normalise(tenant) for tenant in tenants]
+        if not express.budget.runtime.settings.enabled:
+            return [_ALLOWED] * len(ids)
+        return express.take_many(ids, _cost(cost))
 
     def wait(
         self, tenant: object = None, cost: float = 1, timeout: float | None = None
@@ -179,29 +179,33 @@ class Throttle:
         """`acquire`, `wait`, `hold`, `adjust` and `observe` for asyncio."""
         return AsyncThrottle(self)
 
-    def _budget(self, runtime: Runtime | None = None) -> Budget:
+    def _express(self, runtime: Runtime | None = None) -> Express:
         if runtime is None:
             task = running.current.get()
             runtime = lookup.forced or (task.runtime if task else lookup.of_current_app())
-        budget = self._last_budget
-        if budget is None or budget.runtime is not runtime:
-            budget = self._last_budget = Budget(self._declared, runtime)
-        return budget
+        express = self._last
+        if express is None or express.budget.runtime is not runtime:
+            express = self._last = Express(Budget(self._declared, runtime))
+        return express
 
-    def _claim(self, tenant: object, cost: float) -> Claim:
-        if type(cost) is not int or not 0 <= cost < 10**15:
-            cost = parsing.number("cost", cost)
+    def _budget(self, runtime: Runtime | None = None) -> Budget:
+        return self._express(runtime).budget
+
+    def _tenant(self, tenant: object) -> str | None:
         if tenant is not None:
-            return Claim(self._budget(), normalise(tenant), cost)
+            return normalise(tenant)
         task = running.current.get()
         if task is None and not self._declared.shared:
             raise ValueError(
                 f"throttle {self.name!r} needs a tenant outside a throttled task, not None"
             )
-        return Claim(self._budget(), task.tenant_for(self.name) if task else None, cost)
+        return task.tenant_for(self.name) if task else None
+
+    def _claim(self, tenant: object, cost: float) -> Claim:
+        return Claim(self._budget(), self._tenant(tenant), _cost(cost))
 
     def _target(self, tenant: object) -> control.Target:
-        return control.ALL if tenant is control.ALL else self._claim(tenant, 0).tenant
+        return control.ALL if tenant is control.ALL else self._tenant(tenant)
 
     def _turn(self, tenant: object, cost: float, timeout: float | None, *, slot: bool) -> Turn:
         claim, task = self._claim(tenant, cost), running.current.get()
@@ -212,6 +216,10 @@ class Throttle:
             slot=slot,
             first=task is not None,
         )
+
+
+def _cost(cost: float) -> float:
+    return cost if type(cost) is int and 0 <= cost < 10**15 else parsing.number("cost", cost)
 
 
 def optional_seconds(name: str, seconds: float | None) -> float | None:

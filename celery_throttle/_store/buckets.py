@@ -120,10 +120,7 @@ def judge_command(buckets: Sequence[Bucket], ask: Ask) -> Command:
 
 def read_answer(buckets: Sequence[Bucket], reply: Any) -> Answer:
     if type(reply) is int:  # from quick.lua
-        meter, debt = buckets[0].plan.meters[0], reply / 1e6
-        token_s = meter.period_s / meter.limit
-        next_s = max(0.0, debt + 1 - (meter.capacity or 1)) * token_s
-        return Answer("taken", 0.0, (usage(meter, debt, debt * token_s, next_s),))
+        return Answer("taken", 0.0, quick_usage(buckets[0].plan, reply))
     verdict, wait_us, binding, which, order, ahead, *figures = _current(buckets, reply)
     found = []
     for bucket, line in zip(buckets, figures, strict=True):
@@ -138,6 +135,14 @@ def read_answer(buckets: Sequence[Bucket], reply: Any) -> Answer:
     return Answer(
         verdict.decode(), seconds(wait_us), tuple(found), limited_by, binding - 1, order, ahead
     )
+
+
+def quick_usage(plan: Plan, debt_millionths: int) -> tuple[Usage]:
+    name, _, limit, period_s, capacity = plan.meters[0]
+    debt, capacity, token_s = debt_millionths / 1e6, capacity or 1, period_s / limit
+    left = capacity - debt + 1e-9
+    remaining, next_s = (int(left), 0.0) if left >= 1 else (0, (debt + 1 - capacity) * token_s)
+    return (Usage(name, limit, period_s, capacity, debt, remaining, debt * token_s, next_s),)
 
 
 def usage(meter: Meter, used: float, reset_s: float, next_s: float) -> Usage:

@@ -126,7 +126,8 @@ class Node:
 
 
 def _converse(connection: Any, commands: Sequence[Command], *, may_load: bool = True) -> list[Any]:
-    connection.send_packed_command([b"".join([c.packed for c in commands])], False)
+    packed = commands[0].packed if len(commands) == 1 else b"".join([c.packed for c in commands])
+    connection.send_packed_command([packed], False)
     replies: list[Any] = []
     unloaded: list[int] = []
     for _ in commands:

@@ -11,9 +11,7 @@ from .._values import calendar
 from .._values.limits import Limits, Meter, meters
 from .clock import Clock
 
-
-def to_json(value: object) -> str:
-    return json.dumps(value, separators=(",", ":"))
+to_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Plan:
@@ -36,14 +34,17 @@ class Plan:
         self._has_calendar = any(meter.kind in ("day", "month") for meter in own_meters)
         self._cached: tuple[float, float, str] = (0, 0, "")
 
-    def check_fits(self, cost: float, throttle: str) -> None:
+    def fits(self, cost: float) -> bool:
+        return self._tightest is None or cost <= self._tightest.capacity or self.is_closed
+
+    def misfit(self, cost: float, throttle: str) -> ValueError:
         meter = self._tightest
-        if meter and cost > meter.capacity and not self.is_closed:
-            keyword = "burst" if meter.kind == "bucket" else meter.name
-            raise ValueError(
-                f"cost {cost:g} can never fit throttle {throttle!r}: "
-                f"{keyword} allows {meter.capacity:g} at once{self._note}"
-            )
+        assert meter is not None
+        keyword = "burst" if meter.kind == "bucket" else meter.name
+        return ValueError(
+            f"cost {cost:g} can never fit throttle {throttle!r}: "
+            f"{keyword} allows {meter.capacity:g} at once{self._note}"
+        )
 
     def for_script(self, clock: Clock) -> list[list[Any]]:
         zone = self.limits.timezone if self.limits else "UTC"

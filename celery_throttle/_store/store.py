@@ -48,11 +48,9 @@ class Store:
 
     def bucket_key(self, name_part: str, tenant: str | None, shard: int = 0) -> str:
         tag = f"!{name_part}" if tenant is None else key_part(tenant)
-        return (
-            f"{self.root}{{{tag}+{shard}}}:{name_part}"
-            if shard
-            else f"{self.root}{{{tag}}}:{name_part}"
-        )
+        if shard:
+            tag = f"{tag}+{shard}"
+        return f"{self.root}{{{tag}}}:{name_part}"
 
     def tenants_in(self, bucket_key: str) -> list[str | None]:
         """The tenant of a bucket, or nothing if the key has only its hash."""

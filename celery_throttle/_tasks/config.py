@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 from .._limiter.runtime import Runtime, lookup
@@ -104,6 +105,10 @@ class _CurrentApp:
     def __init__(self) -> None:
         self._last: Runtime | None = None
 
+    @cached_property
+    def _without_app(self) -> Runtime:
+        return Runtime(Settings(url=os.environ.get("CELERY_THROTTLE_URL") or None))
+
     def runtime(self) -> Runtime:
         """Celery's current app is per thread: one that has none uses the last that we saw."""
         app = internals.app_of_this_thread()
@@ -111,18 +116,9 @@ class _CurrentApp:
             self._last = runtime_of(app)
         elif self._last is None:
             if (app := internals.only_app()) is None:
-                return _without_app(os.environ.get("CELERY_THROTTLE_URL") or None)
+                return self._without_app
             self._last = runtime_of(app)
         return self._last
-
-
-_appless: dict[str | None, Runtime] = {}
-
-
-def _without_app(url: str | None) -> Runtime:
-    if url not in _appless:
-        _appless[url] = Runtime(Settings(url=url))
-    return _appless[url]
 
 
 current_runtime = _CurrentApp().runtime

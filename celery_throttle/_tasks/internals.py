@@ -23,8 +23,10 @@ def app_of_this_thread() -> Any:
 
 
 def only_app() -> Any:
-    apps = [app for app in _state._get_active_apps() if app.set_as_current]
-    return _state.default_app or (apps[0] if len(apps) == 1 else None)
+    if _state.default_app or not _state._apps:
+        return _state.default_app
+    apps = [app for app in _state._apps if app.set_as_current]
+    return apps[0] if len(apps) == 1 else None
 
 
 def registered_tasks() -> Iterator[Any]:

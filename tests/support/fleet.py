@@ -40,7 +40,7 @@ class Fleet:
         }
         self.app = Celery("sender", set_as_current=False)
         self.app.conf.update(settings)
-        self.workers = []
+        self.workers, self.quiet = [], False
         self._events, self._reader = [], self.log.open()
 
     @property
@@ -48,7 +48,7 @@ class Fleet:
         return {"FLEET": json.dumps(self.config)}
 
     def start(self, count=1, *options, processes=2):
-        new = []
+        new, options = [], (*options, "-l", "warning") if self.quiet else options
         for _ in range(count):
             index = len(self.workers)
             env = {**self.env, "SKEW_S": str(30 * index)}

@@ -1,0 +1,71 @@
+"""The workers' app: one empty task, under each of the limiters. FLEET says which."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+from typing import Any
+
+from celery import Celery, signals
+
+FLEET = json.loads(os.environ["FLEET"])
+LIMITER, KEYWORDS = FLEET.get("limiter", "ours"), FLEET["throttles"]["api"]
+app = Celery("benchmark")
+app.conf.update(FLEET["settings"])
+signals.worker_ready.connect(lambda **_: os.write(1, b"worker ready.\n"), weak=False)
+_log = os.open(FLEET["log"], os.O_WRONLY | os.O_APPEND)
+
+
+def body(tenant_id: str, n: int, seconds: float, sent_at: float) -> None:
+    start = {
+        "kind": "start",
+        "at": time.monotonic(),
+        "tenant": tenant_id,
+        "n": n,
+        "sent_at": sent_at,
+    }
+    os.write(_log, json.dumps({**start, "pid": os.getpid()}).encode() + b"\n")
+
+
+if LIMITER == "ours":
+    from celery_throttle import throttled
+
+    app.task(name="work")(throttled(name="api", **KEYWORDS)(body))
+
+elif LIMITER == "broken":  # for showing that the chaos checker can fail
+    from celery_throttle import throttled
+
+    app.task(name="work")(
+        throttled(
+            name="api", tenant=lambda: os.getpid() * 1000 + int(time.time() * 20) % 1000, **KEYWORDS
+        )(body)
+    )
+
+elif LIMITER == "none":
+    app.task(name="work")(body)
+
+elif LIMITER == "rate_limit":  # it counts for each of the two workers, over all tenants
+    app.task(name="work", rate_limit=KEYWORDS["per_second"] / 2)(body)
+
+elif LIMITER == "celery-heimdall":
+    from celery_heimdall import HeimdallTask, RateLimit
+
+    rule = {"rate_limit": RateLimit((KEYWORDS["per_second"], 1)), "key": lambda args, _: args[0]}
+    app.task(name="work", base=HeimdallTask, heimdall=rule, max_retries=None)(body)
+
+elif LIMITER == "throttled-py":
+    import throttled as peer
+
+    _limiter = peer.Throttled(
+        using="gcra",
+        quota=peer.per_sec(KEYWORDS["per_second"], burst=KEYWORDS.get("burst", 1)),
+        store=peer.RedisStore(server=app.conf.broker_url),
+    )
+
+    @app.task(name="work", bind=True, max_retries=None)
+    def retrying(self: Any, tenant_id: str, *rest: Any) -> None:
+        result = _limiter.limit(tenant_id)
+        if result.limited:
+            raise self.retry(countdown=result.state.retry_after)
+        body(tenant_id, *rest)

@@ -1,0 +1,139 @@
+"""What workers pay: under the limit, and with very large backlogs."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import psutil
+
+from celery_throttle import Limits
+from tests.support.fleet import Fleet
+from tests.support.processes import RedisServer, wait_until
+
+from .report import interleaved, table
+from .stage import messages, push, stage
+
+TOTALS = "throttle:1:{!}:schedule:totals"
+
+
+def run_batch(fleet: Fleet, server: RedisServer, count: int = 1500) -> float:
+    """Tasks a second. The log is read afterwards, so as to leave the CPU to the workers."""
+    before = len(fleet.events())
+    push(server, messages(fleet, server, [f"tenant-{n % 50}" for n in range(count)]))
+    while server.client.exists("celery"):
+        time.sleep(0.1)
+    starts = fleet.wait_for(before + count)[before:]
+    return count / (starts[-1]["at"] - starts[0]["at"])
+
+
+def under_the_limit() -> None:
+    with ExitStack() as stack:
+        trials = {}
+        for limiter in ("none", "ours", "throttled-py", "celery-heimdall"):
+            fleet, server = stack.enter_context(stage(limiter, per_second=100_000, burst=100_000))
+            trials[limiter] = partial(run_batch, fleet.start(2), server)
+        rates = interleaved(trials, 9)
+    table(
+        "Empty tasks under the limit",
+        ["limiter", "tasks a second", "ratio"],
+        [[name, f"{rate:.0f}", f"{rate / rates['none']:.2f}x"] for name, rate in rates.items()],
+    )
+
+
+def park(fleet: Fleet, server: RedisServer, tenants: list[str]) -> tuple[float, int]:
+    """Tasks parked a second, and the most messages that the workers held between them."""
+    target, held = int(server.client.hget(TOTALS, "api") or 0) + len(tenants), 0
+    made = messages(fleet, server, tenants)
+    push(server, made)
+    began = time.monotonic()
+    while server.client.exists("celery", "unacked"):
+        held = max(held, server.client.hlen("unacked"))
+        time.sleep(0.1)
+    rate = len(tenants) / (time.monotonic() - began)
+    wait_until(lambda: int(server.client.hget(TOTALS, "api") or 0) >= target - 10)
+    return rate, held
+
+
+def large_backlogs() -> None:
+    rows: list[list[Any]] = []
+    with stage("none") as (plain, plain_server):
+        plain.start(2)
+        for count in (10_000, 100_000):
+            with stage(per_day=0) as (fleet, server):
+                park(fleet.start(2), server, ["warm-up"] * 200)
+                consumers = [psutil.Process(worker.popen.pid) for worker in fleet.workers]
+                before = [consumer.memory_info().rss for consumer in consumers]
+                stored = server.client.info("memory")["used_memory"]
+                running, parked = [], []
+                for _ in range(5):
+                    running.append(run_batch(plain, plain_server))
+                    parked.append(park(fleet, server, ["big"] * (count // 5)))
+                grown = max(c.memory_info().rss - b for c, b in zip(consumers, before, strict=True))
+                time.sleep(3)  # for the claims of the last moves to go
+                stored = server.client.info("memory")["used_memory"] - stored
+                commands = server.commands_processed()
+                fleet.throttle().set_limits("big", Limits(per_second=100))
+                ran = len(fleet.wait_for(1000))
+                rows.append(
+                    [
+                        f"{count:,}",
+                        f"{grown / 1e6:.1f} MB",
+                        max(held for _, held in parked),
+                        f"{statistics.median(r for r, _ in parked) / statistics.median(running):.2f}x",
+                        f"{stored / count:.0f}",
+                        f"{(server.commands_processed() - commands) / ran:.0f}",
+                    ]
+                )
+    table(
+        "Tasks waiting (commands: to drain at 100 a second, with the broker's and scripts' own)",
+        [
+            "",
+            "worker grew",
+            "messages held",
+            "parking against running",
+            "Redis bytes each",
+            "commands each",
+        ],
+        rows,
+    )
+
+
+def idle_tenants() -> None:
+    rows = []
+    with stage(per_day=0) as (fleet, server):
+        fleet.start(2)
+        for start, count in ((0, 1000), (1000, 10_000)):
+            park(fleet, server, [f"tenant-{n}" for n in range(start, count)])
+            time.sleep(5)
+            before = server.calls()
+            time.sleep(5)
+            rows.append([f"{count:,}", f"{(server.calls() - before) / 5:.0f}"])
+    table("Tenants waiting, nothing due", ["", "script calls a second, both workers"], rows)
+
+
+def fair_turns() -> None:
+    with stage(per_second=20, shared=True) as (fleet, _):
+        fleet.start(2).send("big", 1000)
+        fleet.send("small", 40)
+        starts = fleet.wait_for(40, tenant="small")
+    took_s = starts[-1]["at"] - min(start["sent_at"] for start in starts)
+    table(
+        "Shared, 20 a second",
+        ["", "all started after"],
+        [["40 tasks behind 1,000", f"{took_s:.1f} s"]],
+    )
+
+
+def main() -> None:
+    under_the_limit()
+    fair_turns()
+    idle_tenants()
+    large_backlogs()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,128 @@
+"""One tenant floods while others trickle: ours beside the peers, with a chart."""
+
+from __future__ import annotations
+
+import sys
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tests.support.fleet import excess
+
+from .report import table
+from .stage import stage
+
+RATE, FLOOD, OTHERS_PER_S, PATIENCE_S = 50, 600, 5, 40
+FREEZE_AT_S, FREEZE_S = 4, 3
+CHART = Path(__file__).parents[1] / "docs" / "flood.svg"
+
+
+class Run(NamedTuple):
+    began: float
+    flood: list[dict[str, Any]]
+    others: list[dict[str, Any]]
+    deliveries: float
+
+
+def run(limiter: str, *, backlog: str = "redis", freeze: bool = False) -> Run:
+    settings = {"throttle_backlog": backlog} if limiter == "ours" else {}
+    with stage(limiter, settings, per_second=RATE) as (fleet, server):
+        fleet.start(2).send("warm-up", 4)
+        fleet.wait_for(4)
+        pushes, began, sent = server.calls("lpush"), time.monotonic(), 0
+        fleet.send("flood", FLOOD)
+        trickle_began = time.monotonic()
+        while len(fleet.events(tenant="flood")) < FLOOD and time.monotonic() < began + PATIENCE_S:
+            if freeze and sent in (
+                FREEZE_AT_S * OTHERS_PER_S,
+                (FREEZE_AT_S + FREEZE_S) * OTHERS_PER_S,
+            ):
+                for worker in fleet.workers:
+                    worker.freeze() if sent == FREEZE_AT_S * OTHERS_PER_S else worker.thaw()
+            fleet.send(f"other-{sent}")
+            sent += 1
+            time.sleep(max(0, trickle_began + sent / OTHERS_PER_S - time.monotonic()))
+        flood = fleet.wait_for(0, tenant="flood")
+        fleet.wait_for(4 + len(flood) + sent)
+        others = [start for start in fleet.wait_for(0) if start["tenant"].startswith("other")]
+        return Run(began, flood, others, (server.calls("lpush") - pushes - sent) / FLOOD)
+
+
+def figures(result: Run) -> list[str]:
+    times = [start["at"] for start in result.flood]
+    return [
+        f"{len(times)}",
+        f"{result.deliveries:.2f}",
+        f"{(len(times) - 1) / RATE / (times[-1] - times[0]):.1%}",
+        f"{excess(times, RATE):.1f}",
+        f"{max(abs(rank - start['n']) for rank, start in enumerate(result.flood))}",
+        f"{max(start['at'] - start['sent_at'] for start in result.others):.2f} s",
+    ]
+
+
+def frozen() -> None:
+    result = run("ours", freeze=True)
+    thawed_at = min(s["sent_at"] for s in result.others) + FREEZE_AT_S + FREEZE_S
+    later = [s["at"] - s["sent_at"] for s in result.others if s["sent_at"] > thawed_at + 0.99]
+    table(
+        f"The same, with the workers frozen for {FREEZE_S} s",
+        ["ran", "over the limit", "others' worst wait, from 1 s after"],
+        [[len(result.flood), figures(result)[3], f"{max(later):.2f} s"]],
+    )
+
+
+def draw(runs: dict[str, Run], path: Path) -> None:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    matplotlib.rcParams.update({"svg.fonttype": "none", "font.size": 9})
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    starts, waits = figure.subplots(1, 2)
+    for name, result in runs.items():
+        style = {"label": name, "linewidth": 2.2 if name == "celery_throttle" else 1.1}
+        times = [start["at"] - result.began for start in result.flood]
+        starts.plot(times, range(1, len(times) + 1), **style)
+        others = sorted(
+            (s["sent_at"] - result.began, s["at"] - s["sent_at"]) for s in result.others
+        )
+        waits.plot(*zip(*others, strict=True), **style)
+    starts.plot([0, FLOOD / RATE], [0, FLOOD], ":", color="black", linewidth=1, label="the limit")
+    starts.set(
+        title=f"One tenant's {FLOOD} tasks, limited to {RATE} a second",
+        xlabel="seconds",
+        ylabel="started",
+    )
+    waits.set(title="Other tenants' tasks", xlabel="sent at, seconds", ylabel="waited, seconds")
+    starts.legend(frameon=False)
+    for axes in (starts, waits):
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path)
+
+
+def main() -> None:
+    runs = {
+        "celery_throttle": run("ours"),
+        "Celery's rate_limit": run("rate_limit"),
+        "celery-heimdall": run("celery-heimdall"),
+        "throttled-py with retry": run("throttled-py"),
+    }
+    draw(runs, Path(sys.argv[1]) if sys.argv[1:] else CHART)
+    runs['ours, backlog "broker"'] = run("ours", backlog="broker")
+    table(
+        f"{FLOOD} tasks of one tenant at {RATE} a second; others send {OTHERS_PER_S} a second",
+        [
+            "",
+            "ran",
+            "deliveries",
+            "rate used",
+            "over the limit",
+            "displaced by",
+            "others' worst wait",
+        ],
+        [[name, *figures(result)] for name, result in runs.items()],
+    )
+    frozen()
+
+
+if __name__ == "__main__":
+    main()
