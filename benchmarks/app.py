@@ -7,13 +7,20 @@ import os
 import time
 from typing import Any
 
+import redis
 from celery import Celery, signals
+
+from celery_throttle import throttled
+from celery_throttle._tasks import hooks
+from tests.support.restore import restore_eagerly
 
 FLEET = json.loads(os.environ["FLEET"])
 LIMITER, KEYWORDS = FLEET.get("limiter", "ours"), FLEET["throttles"]["api"]
 app = Celery("benchmark")
 app.conf.update(FLEET["settings"])
 signals.worker_ready.connect(lambda **_: os.write(1, b"worker ready.\n"), weak=False)
+if FLEET.get("eager_restore"):
+    restore_eagerly()
 _log = os.open(FLEET["log"], os.O_WRONLY | os.O_APPEND)
 
 
@@ -28,22 +35,32 @@ def body(tenant_id: str, n: int, seconds: float, sent_at: float) -> None:
     os.write(_log, json.dumps({**start, "pid": os.getpid()}).encode() + b"\n")
 
 
-if LIMITER == "ours":
-    from celery_throttle import throttled
+if LIMITER not in ("ours", "broken"):  # the `celery` command imports us, for our subcommand
+    signals.worker_init.disconnect(hooks._on_worker_init)
 
+if LIMITER == "ours":
     app.task(name="work")(throttled(name="api", **KEYWORDS)(body))
 
-elif LIMITER == "broken":  # for showing that the chaos checker can fail
+elif LIMITER == "broken":  # a bucket for each process, to show that the checker can fail
     from celery_throttle import throttled
 
     app.task(name="work")(
-        throttled(
-            name="api", tenant=lambda: os.getpid() * 1000 + int(time.time() * 20) % 1000, **KEYWORDS
-        )(body)
+        throttled(name="api", tenant=lambda tenant_id: f"{tenant_id} {os.getpid()}", **KEYWORDS)(
+            body
+        )
     )
 
 elif LIMITER == "none":
     app.task(name="work")(body)
+
+elif LIMITER == "one PING":  # the least that any limiter in Redis can cost
+    _client = redis.Connection(**redis.connection.parse_url(app.conf.broker_url))
+
+    @app.task(name="work")
+    def pinging(*args: Any) -> None:
+        _client.send_packed_command([b"PING\r\n"], False)
+        _client.read_response()
+        body(*args)
 
 elif LIMITER == "rate_limit":  # it counts for each of the two workers, over all tenants
     app.task(name="work", rate_limit=KEYWORDS["per_second"] / 2)(body)

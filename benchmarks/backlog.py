@@ -33,7 +33,7 @@ def run_batch(fleet: Fleet, server: RedisServer, count: int = 1500) -> float:
 def under_the_limit() -> None:
     with ExitStack() as stack:
         trials = {}
-        for limiter in ("none", "ours", "throttled-py", "celery-heimdall"):
+        for limiter in ("none", "one PING", "ours", "throttled-py", "celery-heimdall"):
             fleet, server = stack.enter_context(stage(limiter, per_second=100_000, burst=100_000))
             trials[limiter] = partial(run_batch, fleet.start(2), server)
         rates = interleaved(trials, 9)
@@ -52,7 +52,7 @@ def park(fleet: Fleet, server: RedisServer, tenants: list[str]) -> tuple[float, 
     began = time.monotonic()
     while server.client.exists("celery", "unacked"):
         held = max(held, server.client.hlen("unacked"))
-        time.sleep(0.1)
+        time.sleep(0.03)
     rate = len(tenants) / (time.monotonic() - began)
     wait_until(lambda: int(server.client.hget(TOTALS, "api") or 0) >= target - 10)
     return rate, held
@@ -72,6 +72,7 @@ def large_backlogs() -> None:
                 for _ in range(5):
                     running.append(run_batch(plain, plain_server))
                     parked.append(park(fleet, server, ["big"] * (count // 5)))
+                ratios = [rate / other for (rate, _), other in zip(parked, running, strict=True)]
                 grown = max(c.memory_info().rss - b for c, b in zip(consumers, before, strict=True))
                 time.sleep(3)  # for the claims of the last moves to go
                 stored = server.client.info("memory")["used_memory"] - stored
@@ -83,13 +84,13 @@ def large_backlogs() -> None:
                         f"{count:,}",
                         f"{grown / 1e6:.1f} MB",
                         max(held for _, held in parked),
-                        f"{statistics.median(r for r, _ in parked) / statistics.median(running):.2f}x",
+                        f"{statistics.median(ratios):.2f}x",
                         f"{stored / count:.0f}",
                         f"{(server.commands_processed() - commands) / ran:.0f}",
                     ]
                 )
     table(
-        "Tasks waiting (commands: to drain at 100 a second, with the broker's and scripts' own)",
+        "Tasks waiting (commands: all that Redis ran, while draining at 100 a second)",
         [
             "",
             "worker grew",

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ from tests.support.fleet import excess
 from .report import table
 from .stage import stage
 
-RATE, FLOOD, OTHERS_PER_S, PATIENCE_S = 50, 600, 5, 40
+RATE, FLOOD, OTHERS_PER_S, PATIENCE_S = 50, 600, 5, 20
 FREEZE_AT_S, FREEZE_S = 4, 3
 CHART = Path(__file__).parents[1] / "docs" / "flood.svg"
 
@@ -25,14 +27,14 @@ class Run(NamedTuple):
 
 
 def run(limiter: str, *, backlog: str = "redis", freeze: bool = False) -> Run:
-    settings = {"throttle_backlog": backlog} if limiter == "ours" else {}
-    with stage(limiter, settings, per_second=RATE) as (fleet, server):
+    with stage(limiter, {"throttle_backlog": backlog}, per_second=RATE) as (fleet, server):
         fleet.start(2).send("warm-up", 4)
         fleet.wait_for(4)
         pushes, began, sent = server.calls("lpush"), time.monotonic(), 0
-        fleet.send("flood", FLOOD)
-        trickle_began = time.monotonic()
-        while len(fleet.events(tenant="flood")) < FLOOD and time.monotonic() < began + PATIENCE_S:
+        threading.Thread(target=fleet.send, args=("flood", FLOOD)).start()
+        while sent < OTHERS_PER_S * FLOOD / RATE or (
+            len(fleet.events(tenant="flood")) < FLOOD and time.monotonic() < began + PATIENCE_S
+        ):
             if freeze and sent in (
                 FREEZE_AT_S * OTHERS_PER_S,
                 (FREEZE_AT_S + FREEZE_S) * OTHERS_PER_S,
@@ -41,22 +43,24 @@ def run(limiter: str, *, backlog: str = "redis", freeze: bool = False) -> Run:
                     worker.freeze() if sent == FREEZE_AT_S * OTHERS_PER_S else worker.thaw()
             fleet.send(f"other-{sent}")
             sent += 1
-            time.sleep(max(0, trickle_began + sent / OTHERS_PER_S - time.monotonic()))
+            time.sleep(max(0, began + sent / OTHERS_PER_S - time.monotonic()))
         flood = fleet.wait_for(0, tenant="flood")
-        fleet.wait_for(4 + len(flood) + sent)
+        with suppress(TimeoutError):
+            fleet.wait_for(4 + len(flood) + sent, timeout_s=3)
         others = [start for start in fleet.wait_for(0) if start["tenant"].startswith("other")]
         return Run(began, flood, others, (server.calls("lpush") - pushes - sent) / FLOOD)
 
 
 def figures(result: Run) -> list[str]:
     times = [start["at"] for start in result.flood]
+    waits_s = [start["at"] - start["sent_at"] for start in result.others]
     return [
         f"{len(times)}",
         f"{result.deliveries:.2f}",
         f"{(len(times) - 1) / RATE / (times[-1] - times[0]):.1%}",
         f"{excess(times, RATE):.1f}",
         f"{max(abs(rank - start['n']) for rank, start in enumerate(result.flood))}",
-        f"{max(start['at'] - start['sent_at'] for start in result.others):.2f} s",
+        f"{max(waits_s):.2f} s" if waits_s else "none started",
     ]
 
 
@@ -85,7 +89,16 @@ def draw(runs: dict[str, Run], path: Path) -> None:
         others = sorted(
             (s["sent_at"] - result.began, s["at"] - s["sent_at"]) for s in result.others
         )
-        waits.plot(*zip(*others, strict=True), **style)
+        waits.plot([at for at, _ in others], [wait for _, wait in others], **style)
+        if not others:
+            waits.text(
+                0.98,
+                0.97,
+                f"under {name}, none started",
+                ha="right",
+                va="top",
+                transform=waits.transAxes,
+            )
     starts.plot([0, FLOOD / RATE], [0, FLOOD], ":", color="black", linewidth=1, label="the limit")
     starts.set(
         title=f"One tenant's {FLOOD} tasks, limited to {RATE} a second",

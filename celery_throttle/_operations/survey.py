@@ -15,8 +15,7 @@ from .._store.buckets import state_fields
 from .._store.lines import Line
 from .._store.node import Unreachable
 from .._store.schedule import schedules
-from .._store.scripts import Command, command
-from .._store.servers import Server
+from .._store.scripts import command
 from .._tasks import config
 from .._tasks.decorator import rules_of
 from .._values.decision import Status
@@ -70,7 +69,7 @@ def busiest(budget: Budget, most: int) -> Busiest:
     uses: dict[str | None, float] = {}
     deadline, is_sample = time.monotonic() + _SCAN_S, False
     for server, keys in control.state_keys(budget):
-        for key, state in zip(keys, _run(server, [command("GET", k) for k in keys]), strict=True):
+        for key, state in zip(keys, server.run_all([command("GET", k) for k in keys]), strict=True):
             if state:
                 for tenant in budget.store.tenants_in(key):
                     uses[tenant] = _use(state.decode())
@@ -97,20 +96,12 @@ def _use(state: str) -> float:
 def _places(budget: Budget) -> Counter[str | None]:
     places: Counter[str | None] = Counter()
     for server, keys in control.state_keys(budget, ":order"):
-        members = _run(server, [command("ZCARD", key + ":order") for key in keys])
-        lines = _run(server, [command("SCARD", key + ":lines") for key in keys])
+        members = server.run_all([command("ZCARD", key + ":order") for key in keys])
+        lines = server.run_all([command("SCARD", key + ":lines") for key in keys])
         for key, member_count, line_count in zip(keys, members, lines, strict=True):
             for tenant in budget.store.tenants_in(key):
                 places[tenant] += max(0, member_count - line_count)
     return places
-
-
-def _run(server: Server, commands: list[Command]) -> list[Any]:
-    replies = server.run_many(commands)
-    for reply in replies:
-        if isinstance(reply, Exception):
-            raise reply
-    return replies
 
 
 class Place(NamedTuple):

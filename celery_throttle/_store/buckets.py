@@ -108,12 +108,8 @@ def judge_command(buckets: Sequence[Bucket], ask: Ask) -> Command:
     first = buckets[0]
     script = first.server.clock.scripts.judge
     arguments = [to_json(ask), f"[{','.join([_spec(bucket) for bucket in buckets])}]"]
-    if (
-        first.plan.quick
-        and len(buckets) == 1
-        and "take" in ask
-        and not (first.override or first.controls or "since" in ask)
-    ):
+    is_simple = len(buckets) == 1 and "take" in ask and "since" not in ask
+    if is_simple and first.plan.quick and not (first.override or first.controls):
         arguments += (str(first.cost), *first.plan.quick)
     return evaluate(script, _keys(buckets), *arguments)
 
@@ -174,9 +170,7 @@ def control(bucket: Bucket, op: str, **fields: Any) -> list[Any]:
 
 def reset_many(server: Server, keys: Sequence[str]) -> None:
     script, call = server.clock.scripts.control, to_json({"op": "reset"})
-    for reply in server.run_many([evaluate(script, [key], call) for key in keys]):
-        if isinstance(reply, Exception):
-            raise reply
+    server.run_all([evaluate(script, [key], call) for key in keys])
 
 
 def state_fields(state: str) -> dict[str, str]:

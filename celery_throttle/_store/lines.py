@@ -47,7 +47,7 @@ class Line:
         self.claims: list[tuple[str, str | None]] = [(name, tenant) for name, tenant in claims]
         tenant = next((tenant for _, tenant in self.claims if tenant is not None), None)
         self.server = store.server(tenant)
-        self._key = store.line_key(id, tenant)
+        self.key = store.line_key(id, tenant)
 
     @staticmethod
     def queue_of(id: str) -> str:
@@ -57,7 +57,7 @@ class Line:
     def labels(self) -> str:
         return to_json([label(name, tenant) for name, tenant in self.claims])
 
-    def park(
+    def park_command(
         self,
         entry: str,
         message: bytes,
@@ -68,10 +68,10 @@ class Line:
         deadline_us: int | None,
         source: str,
         only_behind_others: bool,
-    ) -> tuple[int, bool]:
-        """The line's length (0 if it did not park), and whether it needs a look at once."""
+    ) -> Command:
+        """For `Schedule.park` to run."""
         score = rank * _PRIORITY_BAND + since_us // 1000
-        length, urgent = self._run(
+        return self._command(
             "park",
             entry,
             score,
@@ -81,7 +81,6 @@ class Line:
             source,
             int(only_behind_others),
         )
-        return length, bool(urgent)
 
     def open_claim(self, source: str) -> None:
         self._run("open", source)
@@ -133,7 +132,7 @@ class Line:
         return Description(length, oldest_ms * 1000, rank, json.loads(description or "{}"))
 
     def _command(self, *arguments: Argument) -> Command:
-        return evaluate(self.server.clock.scripts.line, [self._key], *arguments)
+        return evaluate(self.server.clock.scripts.line, [self.key], *arguments)
 
     def _run(self, *arguments: Argument) -> Any:
         return self.server.run(self._command(*arguments))

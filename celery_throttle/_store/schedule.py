@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from .._values.tenants import key_part
 from .lines import Line, label
-from .scripts import Argument, command, evaluate
+from .node import Unreachable
+from .scripts import Argument, Command, command, evaluate
 from .servers import Server
 from .store import Store
 
@@ -25,10 +26,25 @@ class Schedule:
         self.server = server
         self._key = store.global_key("schedule")
 
-    def enlist(
-        self, line: Line, *, urgent: bool, length: int = 0, task_id: str = "", entry: str = ""
-    ) -> None:
-        self._run("enlist", line.id, line.labels, length or "", int(urgent), task_id, entry)
+    def park(self, line: Line, parking: Command, task_id: str, entry: str) -> tuple[int, bool]:
+        """Parks a task and puts it on the books. Returns the line's length (0 if it did not
+        park), and whether the line needs a look at once."""
+        commands = [parking]
+        if not self.server.clustered:
+            commands.append(
+                self._evaluate("follow", line.id, line.labels, line.key, task_id, entry)
+            )
+        length, urgent = self.server.run_all(commands)[0]
+        if length and (urgent or self.server.clustered):
+            try:
+                self._run("enlist", line.id, line.labels, length, urgent, task_id, entry)
+            except Unreachable as error:
+                error.was_sent = True  # the parking was
+                raise
+        return length, bool(urgent)
+
+    def enlist(self, line: Line) -> None:
+        self._run("enlist", line.id, line.labels, "", 1)
 
     def wake(self, line_ids: Sequence[str]) -> None:
         if line_ids:
@@ -84,10 +100,11 @@ class Schedule:
     def _command(self, name: str, suffix: str, *arguments: Argument) -> Any:
         return self.server.run(command(name, self._key + suffix, *arguments))
 
+    def _evaluate(self, *arguments: Argument) -> Command:
+        return evaluate(self.server.clock.scripts.schedule, [self._key], *arguments)
+
     def _run(self, *arguments: Argument) -> Any:
-        return self.server.run(
-            evaluate(self.server.clock.scripts.schedule, [self._key], *arguments)
-        )
+        return self.server.run(self._evaluate(*arguments))
 
 
 def pairs(reply: Any) -> list[tuple[Any, Any]]:

@@ -39,11 +39,8 @@ def pack(*arguments: Argument) -> bytes:
 
 
 def pack_arguments(arguments: Sequence[Argument]) -> bytes:
-    parts = []
-    for argument in arguments:
-        raw = argument if isinstance(argument, bytes) else str(argument).encode()
-        parts.append(b"$%d\r\n%b\r\n" % (len(raw), raw))
-    return b"".join(parts)
+    raws = [a if type(a) is bytes else str(a).encode() for a in arguments]
+    return b"".join([b"$%d\r\n%b\r\n" % (len(raw), raw) for raw in raws])
 
 
 class Command(NamedTuple):

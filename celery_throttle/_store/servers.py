@@ -41,6 +41,14 @@ class Server:
         """Pipelined. A command that failed has an exception for its reply."""
         return _pipeline(self._node, commands)
 
+    def run_all(self, commands: Sequence[Command]) -> list[Any]:
+        """`run_many`, raising the first failure."""
+        replies = self.run_many(commands)
+        for reply in replies:
+            if isinstance(reply, Exception):
+                raise reply if isinstance(reply, Unreachable) else Unreachable(str(reply))
+        return replies
+
     def scan(self, pattern: str) -> Iterator[list[bytes]]:
         """Matching keys in batches, which may be empty."""
         for node in self.nodes():
@@ -113,7 +121,7 @@ class Cluster(Server):
                     again = isinstance(reply, Unreachable) or is_redirect(reply)
                     replies[index] = self.run(commands[index]) if again else reply
                 except Unreachable as error:
-                    replies[index] = error
+                    replies[index] = reply if isinstance(reply, Unreachable) else error
         return replies
 
     def _owner(self, key: str) -> Node:

@@ -97,7 +97,7 @@ class Handover:
             line = self._line(waiter)
             name = line.arrive("", name, None, redelivered=True)
             if not name:  # whoever parked it may have died before putting the line on the books
-                Schedule(self._store, line.server).enlist(line, urgent=True)
+                Schedule(self._store, line.server).enlist(line)
         if name:
             waiter.name = name
         else:
@@ -115,32 +115,30 @@ class Handover:
         left_s = self.seconds_to_deadline(waiter)
         # Entries with the same score sort by name, so it begins with the exact arrival.
         entry = f"{since_us:x}{new_ticket()}"
+        parking = line.park_command(
+            entry,
+            envelope.to_bytes(),
+            {
+                "task": waiter.task.name,
+                "id": waiter.task_id,
+                "costs": [claim.cost for claim in waiter.read_claims()],
+                "ticket": ticket.fields(),
+            },
+            rank=self.broker.priority_rank(envelope),
+            since_us=since_us,
+            deadline_us=self._now_us(waiter) + int(left_s * 1e6) if left_s < 1e9 else None,
+            source=waiter.identity(),
+            only_behind_others=only_behind_others,
+        )
         try:
-            length, urgent = line.park(
-                entry,
-                envelope.to_bytes(),
-                {
-                    "task": waiter.task.name,
-                    "id": waiter.task_id,
-                    "costs": [claim.cost for claim in waiter.read_claims()],
-                    "ticket": ticket.fields(),
-                },
-                rank=self.broker.priority_rank(envelope),
-                since_us=since_us,
-                deadline_us=self._now_us(waiter) + int(left_s * 1e6) if left_s < 1e9 else None,
-                source=waiter.identity(),
-                only_behind_others=only_behind_others,
+            length, urgent = Schedule(self._store, line.server).park(
+                line, parking, waiter.task_id, entry
             )
         except Unreachable as error:
             if error.was_sent:
                 waiter.unverified = waiter.redelivered = waiter.maybe_parked = True
             raise
         if length:
-            waiter.unverified = waiter.redelivered = waiter.maybe_parked = (
-                True  # until it is listed
-            )
-            schedule = Schedule(self._store, line.server)
-            schedule.enlist(line, urgent=urgent, length=length, task_id=waiter.task_id, entry=entry)
             self._let_go(waiter, line)
             if urgent:
                 self._releaser.nudge()

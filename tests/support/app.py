@@ -14,6 +14,8 @@ from celery_throttle import Limits, RateLimited, Throttle, throttled
 from celery_throttle import signals as throttle_signals
 from celery_throttle._limiter import slots
 
+from .restore import restore_eagerly
+
 FLEET = json.loads(os.environ["FLEET"])
 app = Celery("fleet")
 app.conf.update(FLEET["settings"])
@@ -240,12 +242,5 @@ if FLEET.get("crash_at"):  # the first worker to reach that method dies there
 
     setattr(_owner, FLEET["crash_at"], _crashing)
 
-if FLEET.get("eager_restore"):  # kombu looks for timed-out messages only every 100 s
-    from kombu.transport.redis import QoS
-
-    _restore = QoS.restore_visible
-    QoS.restore_visible = lambda self, **_: _restore(self, num=1000, interval=1)
-
-    @signals.worker_ready.connect
-    def _restore_often(sender, **_):
-        sender.timer.call_repeatedly(0.5, sender.task_consumer.channel.qos.restore_visible)
+if FLEET.get("eager_restore"):
+    restore_eagerly()

@@ -38,6 +38,12 @@ function ops.enlist(line, labels, length, urgent, task_id, entry)
   return 0
 end
 
+-- Outside Cluster this can follow `park` in one pipeline, and see for itself how that went.
+function ops.follow(line, labels, line_key, task_id, entry)
+  if redis.call('HEXISTS', line_key .. ':entries', 'i' .. entry) == 0 then return 0 end
+  return ops.enlist(line, labels, redis.call('ZCARD', line_key .. ':order'), '0', task_id, entry)
+end
+
 function ops.wake(...)
   for _, line in ipairs({...}) do redis.call('ZADD', schedule, 'XX', 'LT', whole(now), line) end
   return 0

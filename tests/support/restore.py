@@ -1,0 +1,14 @@
+"""kombu looks for timed-out messages only every 100 s. This has a worker look twice a second."""
+
+from celery import signals
+from kombu.transport.redis import QoS
+
+
+def restore_eagerly():
+    restore = QoS.restore_visible
+    QoS.restore_visible = lambda self, **_: restore(self, num=1000, interval=1)
+
+    def on_ready(sender, **_):
+        sender.timer.call_repeatedly(0.5, sender.task_consumer.channel.qos.restore_visible)
+
+    signals.worker_ready.connect(on_ready, weak=False)
