@@ -10,15 +10,12 @@ import random
 import sys
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import NamedTuple
 
-import redis
-
 from tests.support.fleet import Fleet
-from tests.support.processes import RedisServer, wait_until
+from tests.support.processes import Process, RedisServer, Worker, wait_until
 from tests.support.topologies import Sentinels
 
 from .checker import Verdict, check
@@ -35,8 +32,13 @@ REDIS_FAULTS = ("flush scripts", "drop connections", "restart Redis", "freeze Re
 
 class Outcome(NamedTuple):
     verdict: Verdict
-    faults: Counter[str]
+    dropped: int  # by kombu: popped from the broker by a worker that died before recording it
+    faults: int
     took_s: float
+
+    @property
+    def is_sound(self) -> bool:
+        return self.verdict.lost <= self.dropped and not self.verdict.over_the_limit
 
 
 class Havoc:
@@ -57,7 +59,7 @@ class Havoc:
         }
         actions[fault]()
 
-    def _restart(self, workers: list) -> None:
+    def _restart(self, workers: list[Worker]) -> None:
         for worker in workers:
             worker.kill()
         for worker in workers:
@@ -65,7 +67,7 @@ class Havoc:
         for worker in workers:
             worker.ready()
 
-    def _freeze(self, process: RedisServer) -> None:
+    def _freeze(self, process: Process) -> None:
         process.freeze()
         time.sleep(self._chance.uniform(0.5, 2))
         process.thaw()
@@ -108,27 +110,35 @@ def run(limiter: str, *, tasks: int, tenants: int, seed: int, faults: list[str])
         fleet.start(2, processes=PROCESSES // 2)
         made = messages(fleet, broker, [f"tenant-{n * tenants // tasks}" for n in range(tasks)])
         chance.shuffle(made)
-        havoc, began, caused = Havoc(fleet, group, chance), time.monotonic(), Counter[str]()
+        havoc, began, own_pushes = (
+            Havoc(fleet, group, chance),
+            time.monotonic(),
+            broker.calls("lpush"),
+        )
         # A share arrives before each fault, so that even an unthrottled run is busy at all of them.
         for index, fault in enumerate(chance.sample(faults, len(faults))):
-            push(broker, made[index :: len(faults)])
+            own_pushes += push(broker, made[index :: len(faults)])
             time.sleep(chance.uniform(0.1, 0.6))
             havoc.cause(fault)
-            caused[fault] += 1
 
-        def drained() -> bool:
-            with suppress(redis.RedisError):
-                parked = group.master.client.exists("throttle:1:{!}:schedule")
-                return not (parked or broker.client.exists("celery", "unacked"))
-            return False
+        _drain(fleet, broker, group)
+        # Every message that a worker takes is entered in `unacked` with one HSET.
+        moved = broker.calls("lpush") + broker.calls("rpush") - own_pushes
+        dropped = tasks + moved - broker.calls("hset") - broker.client.llen("celery")
+        verdict = check(fleet.events(), tasks, RATE, BURST + SLACK)
+        return Outcome(verdict, dropped, len(faults), time.monotonic() - began)
 
-        with suppress(TimeoutError):  # what is left counts as lost
-            wait_until(
-                lambda: all(drained() and not time.sleep(0.2) for _ in range(5)), 90 + tasks / 100
-            )
-        return Outcome(
-            check(fleet.events(), tasks, RATE, BURST + SLACK), caused, time.monotonic() - began
-        )
+
+def _drain(fleet: Fleet, broker: RedisServer, group: Sentinels) -> None:
+    """Until nothing is left for a second, or nothing has started for a minute."""
+    started, progress_at, busy_at = 0, time.monotonic(), time.monotonic()
+    while time.monotonic() < min(busy_at + 1, progress_at + 60):
+        time.sleep(0.2)
+        if (size := fleet.log.stat().st_size) > started:
+            started, progress_at = size, time.monotonic()
+        parked = group.master.client.exists("throttle:1:{!}:schedule")
+        if parked or broker.client.exists("celery", "unacked"):
+            busy_at = time.monotonic()
 
 
 def main() -> None:
@@ -148,11 +158,13 @@ def main() -> None:
     }
     table(
         f"{size['tasks']:,} tasks over {size['tenants']} tenants, seed {size['seed']}",
-        ["", "faults", "seconds", "lost", "run twice", "over the limit"],
-        [[name, o.faults.total(), f"{o.took_s:.0f}", *o.verdict] for name, o in outcomes.items()],
+        ["", "faults", "seconds", "lost", "run twice", "over the limit", "dropped by kombu"],
+        [
+            [name, o.faults, f"{o.took_s:.0f}", *o.verdict, o.dropped]
+            for name, o in outcomes.items()
+        ],
     )
-    ours, control = outcomes["throttled"].verdict, outcomes["unthrottled control"].verdict
-    if ours.lost > control.lost or ours.over_the_limit:
+    if not outcomes["throttled"].is_sound:  # a failover may lose what the replica had not got
         sys.exit("The limiter failed.")
     if not outcomes["a broken limiter"].verdict.over_the_limit:
         sys.exit("The checker missed the broken limiter.")

@@ -52,6 +52,8 @@ def messages(fleet: Fleet, server: RedisServer, tenants: Sequence[str]) -> list[
     return made
 
 
-def push(server: RedisServer, made: Sequence[str]) -> None:
-    for start in range(0, len(made), 1000):
+def push(server: RedisServer, made: Sequence[str]) -> int:
+    """Returns the number of commands."""
+    for start in (starts := range(0, len(made), 1000)):
         server.client.lpush("celery", *made[start : start + 1000])
+    return len(starts)

@@ -40,6 +40,8 @@ class Sentinels:
 
         wait_until(promoted)
         self.master, self.replica = self.replica, self.master
+        at = self.master.command.index("--replicaof")  # so that it restarts as a master
+        del self.master.command[at : at + 3]
 
 
 class Cluster:
