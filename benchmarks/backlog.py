@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import statistics
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from celery_throttle import Limits
 from tests.support.fleet import Fleet
 from tests.support.processes import RedisServer, wait_until
 
+from .checker import check
 from .report import interleaved, table
 from .stage import messages, push, stage
 
@@ -129,9 +130,33 @@ def fair_turns() -> None:
     )
 
 
+def killed_mid_drain(count: int = 1500, rate: int = 50) -> None:
+    settings = {"task_acks_late": True, "broker_transport_options": {"visibility_timeout": 10}}
+    with stage(settings=settings, per_second=rate) as (fleet, server):
+        fleet.config["eager_restore"] = True
+        fleet.start(2).throttle().pause("big")
+        park(fleet, server, ["big"] * count)
+        fleet.throttle().resume("big")
+        for kills in range(1, 13):
+            fleet.wait_for(kills * count // 15)
+            for worker in fleet.workers:
+                worker.kill()
+            for worker in fleet.workers:
+                worker.start()
+        with suppress(TimeoutError):
+            wait_until(lambda: not check(fleet.events(), count, rate, 2).lost)
+        verdict = check(fleet.events(), count, rate, 2)
+    table(
+        f"All workers killed {kills} times while {count:,} tasks drain, with acks_late",
+        ["lost", "run twice", "over the limit"],
+        [verdict],
+    )
+
+
 def main() -> None:
     under_the_limit()
     fair_turns()
+    killed_mid_drain()
     idle_tenants()
     large_backlogs()
 

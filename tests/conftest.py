@@ -4,7 +4,8 @@ from contextlib import ExitStack
 from datetime import datetime, timezone
 
 import pytest
-from celery import _state
+from celery import Celery, _state
+from celery.app import builtins  # noqa: F401  (before the finalizers are copied)
 from hypothesis import HealthCheck, settings
 from kombu import Connection
 
@@ -39,6 +40,7 @@ def no_app_left_over(monkeypatch):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(_state._tls, "current_app", None)
     monkeypatch.setattr(_state, "default_app", None)
+    monkeypatch.setattr(_state, "_on_app_finalizers", set(_state._on_app_finalizers))
     monkeypatch.setattr("celery_throttle._store.process._last_logged", {})
     monkeypatch.setattr(lookup, "of_current_app", config._CurrentApp().runtime)
     monkeypatch.setattr("celery_throttle._tasks.internals.only_app", lambda: None)
@@ -67,8 +69,6 @@ def server(start_redis):
 @pytest.fixture
 def make(server):
     """Throttles on a real server and the real clock, with a timeout that noise cannot reach."""
-    from celery import Celery
-
     Celery("test").conf.update(throttle_url=server.url, throttle_timeout=10)
     return lambda name="api", **keywords: Throttle(name, **keywords)
 

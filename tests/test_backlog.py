@@ -129,7 +129,7 @@ def test_parked_tasks_come_out_after_a_deploy_without_throttling(fleet, deploy):
     assert_each_ran_once(workers.start().wait_for(20), 20)
 
 
-@pytest.mark.parametrize("crash_at", ["commit", "_let_go"])
+@pytest.mark.parametrize("crash_at", ["commit", "_let_go", "append"])
 def test_a_crash_in_the_middle_of_a_move_neither_loses_nor_doubles(fleet, server, crash_at):
     settings = {"broker_transport_options": {"visibility_timeout": 3}}
     workers = fleet(
@@ -137,7 +137,7 @@ def test_a_crash_in_the_middle_of_a_move_neither_loses_nor_doubles(fleet, server
     ).start()
     workers.throttle().pause("a")
     workers.send("a", 10)
-    if crash_at == "commit":
+    if crash_at != "_let_go":
         workers.wait_for_waiting("a", 10)
         workers.throttle().resume("a")
     wait_until(workers.workers[0].popen.poll)

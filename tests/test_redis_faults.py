@@ -3,6 +3,7 @@
 import time
 
 import pytest
+from celery import Celery
 
 from celery_throttle import Throttle, signals
 from celery_throttle._store import local
@@ -63,8 +64,6 @@ def faults(server):
 def test_an_outage_costs_one_timeout_is_counted_and_logged_once_and_ends_by_itself(
     server, fault, outages, caplog
 ):
-    from celery import Celery
-
     Celery().conf.update(throttle_url=server.url, throttle_timeout=2)
     policies = {
         p: Throttle(p, rate="1/day", burst=3, on_error=p) for p in ("local", "open", "closed")

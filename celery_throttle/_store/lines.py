@@ -18,7 +18,7 @@ _PURGE_BATCH = 500
 class Candidate(NamedTuple):
     entry: str
     description: dict[str, Any]
-    why: str  # "turn", "deadline" or "revoked"
+    why: str  # "turn", "revoked", or "now" whatever the limit says
 
 
 class Checkout(NamedTuple):
@@ -93,8 +93,8 @@ class Line:
         name: bytes = self._run("arrive", source, copy, due_us or "", int(redelivered))
         return name.decode()
 
-    def checkout(self, most: int, lock_us: int) -> Checkout | None:
-        reply = self._run("checkout", most, lock_us)
+    def checkout(self, most: int, lock_us: int, last_death_us: int) -> Checkout | None:
+        reply = self._run("checkout", most, lock_us, last_death_us)
         if not reply:
             return None
         words = iter(reply[3:])

@@ -18,6 +18,7 @@ _BATCH = 500
 class Lease(NamedTuple):
     until_us: int
     lines_in_all: int
+    last_death_us: int  # when a worker was last found to have died; 0 if none has
     line_ids: list[str]
 
 
@@ -50,10 +51,15 @@ class Schedule:
         if line_ids:
             self._run("wake", *line_ids)
 
-    def lease(self, most: int, span_us: int) -> Lease:
-        now_us, until_us, lines_in_all, *line_ids = self._run("lease", most, span_us)
+    def lease(self, most: int, span_us: int, worker: str) -> Lease:
+        now_us, until_us, lines_in_all, death_us, *line_ids = self._run(
+            "lease", most, span_us, worker
+        )
         self.server.clock.hear(now_us)
-        return Lease(until_us, lines_in_all, [line_id.decode() for line_id in line_ids])
+        return Lease(until_us, lines_in_all, death_us, [line_id.decode() for line_id in line_ids])
+
+    def sign_off(self, worker: str) -> None:
+        self._command("ZREM", ":workers", worker)
 
     def finish(
         self, line: Line, lease: Lease, look_us: int, length: int, task_ids: Sequence[str]

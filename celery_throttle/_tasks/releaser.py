@@ -16,6 +16,7 @@ from contextlib import suppress
 from typing import Any
 
 from .._limiter.budget import Recent
+from .._limiter.turn import new_ticket
 from .._store import health
 from .._store.lines import Candidate, Checkout, Line
 from .._store.node import Unreachable
@@ -37,7 +38,7 @@ _ACK_LANDS_S = 2.0
 
 class Releaser:
     def __init__(self, app: Any) -> None:
-        self._app = app
+        self._app, self._name = app, new_ticket()
         self._runtime = config.runtime_of(app)
         self._broker = Broker(app)
         self._thread: threading.Thread | None = None
@@ -100,6 +101,9 @@ class Releaser:
                 self._revoke(regions)
             if not more:
                 self._nudged.wait(_POLL_S)
+        for schedule in regions:
+            with suppress(Unreachable):
+                schedule.sign_off(self._name)
         self._broker.close()
 
     def _sweep_if_needed(self, schedule: Schedule) -> None:
@@ -132,11 +136,13 @@ class Releaser:
     def _release_due(self, schedule: Schedule) -> bool:
         """Whether more is due at once."""
         assert self._runtime.store is not None
-        lease = schedule.lease(_LINES_PER_LEASE, _LEASE_US)
+        lease = schedule.lease(_LINES_PER_LEASE, _LEASE_US, self._name)
         more = len(lease.line_ids) == _LINES_PER_LEASE
         for line_id in lease.line_ids:
             line = Line(self._runtime.store, line_id)
-            checkout = line.checkout(self._batch_sizes.get(line_id, 4), _LEASE_US)
+            checkout = line.checkout(
+                self._batch_sizes.get(line_id, 4), _LEASE_US, lease.last_death_us
+            )
             if checkout is None:  # another releaser has it
                 schedule.postpone(line_id, line.server.clock.now_us() + 20_000)
             else:

@@ -227,15 +227,22 @@ if FLEET.get("refuse_publishes"):
 
     Broker.publish = _refusing
 
-if FLEET.get("crash_at"):  # the first worker to reach that method dies there
+if FLEET.get("crash_at"):  # the first worker to get there dies
+    from kombu.transport.redis import QoS
+
     from celery_throttle._store.lines import Line
     from celery_throttle._tasks.handover import Handover
 
-    _owner = Line if FLEET["crash_at"] == "commit" else Handover
+    _owner, _is_the_moment = {
+        "_let_go": (Handover, lambda *_: True),  # parked, but not yet acknowledged
+        "commit": (Line, lambda look, order, released: released),  # released, but still parked
+        "append": (QoS, lambda message, tag: "celery_throttle" in message.headers),  # just popped
+    }[FLEET["crash_at"]]
     _method = getattr(_owner, FLEET["crash_at"])
 
     def _crashing(self, *args):
-        if (_owner is Handover or args[2]) and not os.path.exists(FLEET["log"] + ".crashed"):
+        if _is_the_moment(*args) and not os.path.exists(FLEET["log"] + ".crashed"):
+            time.sleep(0.3 * (_owner is QoS))  # for the releaser to finish
             open(FLEET["log"] + ".crashed", "w").close()
             os.killpg(0, 9)
         return _method(self, *args)

@@ -2,13 +2,16 @@
 -- KEYS[1]  the line's record: a hash of look, order, busy and probed
 --   :order     entry -> priority and arrival
 --   :exits     entry -> when it must come out whatever the limit says; 0 if revoked
---   :entries   "i<entry>" -> its description, "m<entry>" -> its message
+--   :entries   "i<entry>" -> its description, "m<entry>" -> its message, "r<entry>" if revoked
+--   :sent      entry -> when it was released; kept until a worker has received it
 --   :out       due times of released tasks that no worker has received yet
 --   :claim:<source>  which copy of a message may run; see `arrive`
 -- ARGV     the op's name, then its arguments
 -- Parked tasks never expire. The keys go when the last task does.
 local line = KEYS[1]
 local order, exits, entries, out = line .. ':order', line .. ':exits', line .. ':entries', line .. ':out'
+local sent = line .. ':sent'
+local SENT_KEPT = 600e6
 local CLAIM_TTL_S = 7 * 86400 -- outlasts any redelivery; only a crash leaves a claim behind
 local OVERDUE = 1000000
 local PRIORITY_BAND = 2 ^ 44
@@ -17,17 +20,20 @@ local ops = {}
 local function whole(number) return string.format('%d', number) end
 local function claim(source) return line .. ':claim:' .. source end
 local function field(name) return tonumber(redis.call('HGET', line, name) or 0) end
+local function up_to(key, score, most) return redis.call('ZRANGEBYSCORE', key, '-inf', whole(score), 'LIMIT', 0, most) end
 local function first_score(key) return tonumber(redis.call('ZRANGE', key, 0, 0, 'WITHSCORES')[2]) end
 
+-- No further copy can be made after this, so the claim matters only if there are two already.
 local function drop(entry)
-  redis.call('ZREM', order, entry)
-  redis.call('ZREM', exits, entry)
-  redis.call('HDEL', entries, 'i' .. entry, 'm' .. entry)
+  redis.call('ZREM', sent, entry)
+  redis.call('HDEL', entries, 'i' .. entry, 'm' .. entry, 'r' .. entry)
+  if redis.call('EXISTS', claim(entry) .. ':twice') == 0 then redis.call('DEL', claim(entry)) end
 end
 
 local function revoke(entry)
   redis.call('ZREM', order, entry)
   redis.call('ZADD', exits, 0, entry)
+  redis.call('HSET', entries, 'r' .. entry, 1)
 end
 
 -- Replies {the line's length, whether it needs a look at once}; length 0 if it did not park.
@@ -62,6 +68,7 @@ function ops.arrive(source, copy, due, redelivered)
     local winner = redis.call('GET', claim(source))
     if winner == 'open' then
       redis.call('SET', claim(source), copy, 'KEEPTTL')
+      if redis.call('ZSCORE', sent, source) then drop(source) end
     elseif winner and winner ~= copy then
       return ''
     end
@@ -81,13 +88,14 @@ end
 
 -- Locks the line for one releaser. Replies {} if another has it, else {when it was to be
 -- looked at, its arrival order in the queues, how long to hold off, then for each candidate:
--- entry, description and 'turn', 'deadline' or 'revoked'}.
-function ops.checkout(most, lock_span)
+-- entry, description and 'turn', 'now' or 'revoked'}.
+function ops.checkout(most, lock_span, last_death)
   local busy = field('busy')
   if busy > now and busy <= now + lock_span then return {} end
   redis.call('HSET', line, 'busy', whole(now + lock_span))
   local reply, listed = {field('look'), field('order'), 0}, {}
   most = tonumber(most)
+  for _, entry in ipairs(up_to(sent, now - SENT_KEPT, 500)) do drop(entry) end
 
   -- While releases sit in the broker, more would only delay other tenants. But they may
   -- have been purged from it, so one probe goes out now and then.
@@ -102,10 +110,13 @@ function ops.checkout(most, lock_span)
   local function list(entry, why)
     if listed[entry] or #reply >= 3 + 3 * most then return end
     listed[entry] = true
+    if why == 'now' and redis.call('HEXISTS', entries, 'r' .. entry) == 1 then why = 'revoked' end
     for _, value in ipairs({entry, redis.call('HGET', entries, 'i' .. entry), why}) do reply[#reply + 1] = value end
   end
-  local leaving = redis.call('ZRANGEBYSCORE', exits, '-inf', whole(now), 'WITHSCORES', 'LIMIT', 0, most)
-  for i = 1, #leaving, 2 do list(leaving[i], tonumber(leaving[i + 1]) == 0 and 'revoked' or 'deadline') end
+  -- A Redis broker loses a message if its worker dies just as it takes it. Sending again with
+  -- no death to go by would double each task that a worker without this package has run.
+  for _, entry in ipairs(up_to(sent, tonumber(last_death), most)) do list(entry, 'now') end
+  for _, entry in ipairs(up_to(exits, now, most)) do list(entry, 'now') end
   for _, entry in ipairs(redis.call('ZRANGE', order, 0, most - 1)) do list(entry, 'turn') end
   return reply
 end
@@ -123,28 +134,34 @@ function ops.fetch(...)
   return reply
 end
 
--- Drops what the broker now has, and unlocks. The rest are pairs of entry and due time.
+-- Takes what the broker now has out of line, and unlocks. The rest are pairs of entry and due time.
 -- Replies {the line's length, when to look next, or 0 if the line is gone}.
 function ops.commit(look, arrival, ...)
   local released = {...}
   for i = 1, #released, 2 do
     local entry, due = released[i], released[i + 1]
-    local winner = redis.call('GET', claim(entry))
-    if winner == 'open' then redis.call('ZADD', out, due, entry) end
-    if redis.call('EXISTS', claim(entry) .. ':twice') == 0 then redis.call('DEL', claim(entry)) end
-    drop(entry)
+    redis.call('ZREM', order, entry)
+    redis.call('ZREM', exits, entry)
+    if redis.call('GET', claim(entry)) == 'open' and redis.call('HEXISTS', entries, 'i' .. entry) == 1 then
+      redis.call('ZADD', out, due, entry)
+      redis.call('ZADD', sent, whole(now), entry)
+    else
+      drop(entry)
+    end
   end
   if redis.call('EXISTS', entries) == 0 then
     redis.call('DEL', line, out)
     return {0, 0}
   end
-  look = math.min(tonumber(look), math.max(first_score(exits) or math.huge, now))
+  local length, oldest_sent = redis.call('ZCARD', order), first_score(sent)
+  look = math.min(length > 0 and tonumber(look) or math.huge, math.max(first_score(exits) or math.huge, now))
+  if oldest_sent then look = math.min(look, now + math.min(math.max(now - oldest_sent, OVERDUE), 30e6)) end
   redis.call('HSET', line, 'look', whole(look), 'order', arrival, 'busy', 0)
-  return {redis.call('ZCARD', order), look}
+  return {length, look}
 end
 
 function ops.revoke(entry)
-  if redis.call('HEXISTS', entries, 'i' .. entry) == 1 then revoke(entry) end
+  if redis.call('ZSCORE', order, entry) then revoke(entry) end
   return 0
 end
 

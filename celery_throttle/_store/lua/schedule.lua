@@ -4,9 +4,13 @@
 --   :lengths:<throttle>  line -> its length
 --   :totals            throttle -> tasks parked
 --   :tasks             task id -> "<entry> <line>"
+--   :workers           releaser -> when it last asked for lines
+--   :death             when one was last found to have gone without a word
 -- ARGV     the op's name, then its arguments. `labels` is a JSON list of [throttle, tenant].
 local schedule = KEYS[1]
 local directory, totals, tasks = schedule .. ':directory', schedule .. ':totals', schedule .. ':tasks'
+local workers, death = schedule .. ':workers', schedule .. ':death'
+local SILENCE = 5000000
 local ops = {}
 
 local function whole(number) return string.format('%d', number) end
@@ -50,13 +54,18 @@ function ops.wake(...)
 end
 
 -- Leases the lines that are due. If the releaser dies they fall due again by themselves.
--- Replies {now, the lease's end, the number of lines in all, then the lines}.
-function ops.lease(most, span)
-  local reply = {now, now + span, redis.call('ZCARD', schedule)}
+-- Replies {now, the lease's end, the number of lines in all, the last death, then the lines}.
+function ops.lease(most, span, worker)
+  local reply = {now, now + span, redis.call('ZCARD', schedule), 0}
   if reply[3] == 0 then return reply end
+  redis.call('ZADD', workers, whole(now), worker)
+  if redis.call('ZREMRANGEBYSCORE', workers, '-inf', whole(now - SILENCE)) > 0 then
+    redis.call('SET', death, whole(now), 'EX', 3600)
+  end
+  reply[4] = tonumber(redis.call('GET', death) or 0)
   for i, line in ipairs(redis.call('ZRANGEBYSCORE', schedule, '-inf', whole(now), 'LIMIT', 0, most)) do
     redis.call('ZADD', schedule, whole(now + span), line)
-    reply[3 + i] = line
+    reply[4 + i] = line
   end
   return reply
 end
@@ -71,7 +80,7 @@ function ops.finish(line, labels, lease, look, length, ...)
   if untouched and look == '0' then
     redis.call('ZREM', schedule, line)
     record(line, labels, nil)
-    if redis.call('EXISTS', schedule) == 0 then redis.call('UNLINK', tasks) end
+    if redis.call('EXISTS', schedule) == 0 then redis.call('UNLINK', tasks, workers) end
   elseif untouched then
     redis.call('ZADD', schedule, look, line)
     record(line, labels, length)
