@@ -93,7 +93,8 @@ class Desk:
         ticket = waiter.ticket
         if waiter.is_new:
             horizon_us = int(HORIZON_S * 1e6) if self._parks else None
-            return Visit(token, ticket.id, ticket.shard, 0, 0, 0, 0, ticket.sent_back, horizon_us)
+            order = self._handover.arrival_order(waiter)
+            return Visit(token, ticket.id, ticket.shard, 0, order, 0, 0, ticket.sent_back, horizon_us)
         start_by = time.time() + waiter.due_at - time.monotonic() + turn.LATE_S
         return Visit(
             token,

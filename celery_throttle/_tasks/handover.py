@@ -30,7 +30,6 @@ class Handover:
         self._store = config.runtime_of(app).store
         self._releaser = releaser
         self._own_clock = Clock()
-        self._last_arrival_us = 0
 
     def line_id(self, waiter: Waiter) -> str:
         if not waiter.line_id:
@@ -49,6 +48,12 @@ class Handover:
     def can_move(self, waiter: Waiter) -> bool:
         self.line_id(waiter)
         return bool(waiter.queue)
+
+    def arrival_order(self, waiter: Waiter) -> int:
+        """For a first check. With regions we do not know whose clock to go by yet."""
+        if self._store is None or len(self._store.servers) > 1 or waiter.fields.get("eta"):
+            return 0
+        return self._store.servers[0].clock.now_us() - int((time.monotonic() - waiter.received_at) * 1e6)
 
     def begin_wait(self, waiter: Waiter) -> None:
         waiter.ticket.since = waiter.ticket.since or self._arrival_us(waiter)
@@ -178,8 +183,7 @@ class Handover:
         return (self._line(waiter).server.clock if self._store else self._own_clock).now_us()
 
     def _arrival_us(self, waiter: Waiter) -> int:
-        """Now, but after the last arrival even if our reading of Redis's clock has wobbled."""
-        now_us = self._now_us(waiter)
-        is_wobble = 0 <= self._last_arrival_us - now_us < 10**5
-        self._last_arrival_us = self._last_arrival_us + 1 if is_wobble else now_us
-        return self._last_arrival_us
+        """Its receipt, so that a detour through the pool does not cost it its order."""
+        if waiter.fields.get("eta") or waiter.ticket.sent_back:
+            return self._now_us(waiter)
+        return self._now_us(waiter) - int((time.monotonic() - waiter.received_at) * 1e6)
