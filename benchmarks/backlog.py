@@ -16,7 +16,7 @@ from tests.support.processes import RedisServer, wait_until
 
 from .checker import check
 from .report import interleaved, table
-from .stage import messages, push, stage
+from .stage import dropped_by_kombu, messages, push, stage
 
 TOTALS = "throttle:1:{!}:schedule:totals"
 
@@ -132,10 +132,17 @@ def fair_turns() -> None:
 
 def killed_mid_drain(count: int = 1500, rate: int = 50) -> None:
     settings = {"task_acks_late": True, "broker_transport_options": {"visibility_timeout": 10}}
-    with stage(settings=settings, per_second=rate) as (fleet, server):
+    with (
+        stage(settings=settings, per_second=rate) as (fleet, broker),
+        RedisServer(fleet.folder).start() as limiter,
+    ):
+        for conf in (fleet.config["settings"], fleet.app.conf):
+            conf.update(throttle_url=limiter.url, throttle_backlog="redis")
         fleet.config["eager_restore"] = True
         fleet.start(2).throttle().pause("big")
-        park(fleet, server, ["big"] * count)
+        push(broker, messages(fleet, broker, ["big"] * count))
+        pushes = broker.calls("lpush")
+        fleet.wait_for_waiting("big", count)
         fleet.throttle().resume("big")
         for kills in range(1, 13):
             fleet.wait_for(kills * count // 15)
@@ -144,12 +151,12 @@ def killed_mid_drain(count: int = 1500, rate: int = 50) -> None:
             for worker in fleet.workers:
                 worker.start()
         with suppress(TimeoutError):
-            wait_until(lambda: not check(fleet.events(), count, rate, 2).lost)
-        verdict = check(fleet.events(), count, rate, 2)
+            wait_until(lambda: not check(fleet.events(), count, rate, 2).lost, 40)
+        row = [*check(fleet.events(), count, rate, 2), dropped_by_kombu(broker, count, pushes)]
     table(
         f"All workers killed {kills} times while {count:,} tasks drain, with acks_late",
-        ["lost", "run twice", "over the limit"],
-        [verdict],
+        ["lost", "run twice", "over the limit", "dropped by kombu"],
+        [row],
     )
 
 

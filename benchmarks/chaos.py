@@ -20,7 +20,7 @@ from tests.support.topologies import Sentinels
 
 from .checker import Verdict, check
 from .report import table
-from .stage import messages, push
+from .stage import dropped_by_kombu, messages, push
 
 RATE, BURST, PROCESSES = 2, 2, 4
 # A process frozen between taking its token and noting the start notes it late.
@@ -32,7 +32,7 @@ REDIS_FAULTS = ("flush scripts", "drop connections", "restart Redis", "freeze Re
 
 class Outcome(NamedTuple):
     verdict: Verdict
-    dropped: int  # by kombu: popped from the broker by a worker that died before recording it
+    dropped: int  # see dropped_by_kombu
     faults: int
     took_s: float
 
@@ -122,9 +122,7 @@ def run(limiter: str, *, tasks: int, tenants: int, seed: int, faults: list[str])
             havoc.cause(fault)
 
         _drain(fleet, broker, group)
-        # Every message that a worker takes is entered in `unacked` with one HSET.
-        moved = broker.calls("lpush") + broker.calls("rpush") - own_pushes
-        dropped = tasks + moved - broker.calls("hset") - broker.client.llen("celery")
+        dropped = dropped_by_kombu(broker, tasks, own_pushes)
         verdict = check(fleet.events(), tasks, RATE, BURST + SLACK)
         return Outcome(verdict, dropped, len(faults), time.monotonic() - began)
 

@@ -52,6 +52,13 @@ def messages(fleet: Fleet, server: RedisServer, tenants: Sequence[str]) -> list[
     return made
 
 
+def dropped_by_kombu(broker: RedisServer, pushed: int, pushes: int) -> int:
+    """Messages popped by a worker that died before it recorded them, with one HSET each.
+    `pushed` and `pushes` are our own messages and commands. `broker` must do nothing else."""
+    moved = broker.calls("lpush") + broker.calls("rpush") - pushes
+    return pushed + moved - broker.calls("hset") - broker.client.llen("celery")
+
+
 def push(server: RedisServer, made: Sequence[str]) -> int:
     """Returns the number of commands."""
     for start in (starts := range(0, len(made), 1000)):

@@ -17,6 +17,8 @@ from .support.processes import free_port, valkey_binary, wait_until
 from .support.topologies import Cluster, Sentinels
 from .test_limiter import AWKWARD_IDS
 
+RIGHTS = ["+@read", "+@write", "+@scripting", "+@connection", "+time"]  # as the manual says
+
 
 def configure(**settings):
     app = Celery()
@@ -59,9 +61,7 @@ def test_tls(start_redis, tmp_path):
 
 @pytest.mark.core
 def test_an_acl_user_with_an_escaped_password_and_a_key_prefix(server, caplog):
-    server.client.execute_command(
-        "ACL SETUSER", "w", "on", ">p@ss/w#rd", "~app:*", "+@all", "-@dangerous"
-    )
+    server.client.execute_command("ACL SETUSER", "w", "on", ">p@ss/w#rd", "~app:*", *RIGHTS)
     url = f"redis://w:p%40ss%2Fw%23rd@127.0.0.1:{server.port}/3"
     configure(broker_url=url, broker_transport_options={"global_keyprefix": "app:"})
     assert_enforced()
@@ -148,10 +148,14 @@ def test_a_slot_that_moves_is_followed_and_a_dead_shard_touches_only_its_tenants
     assert [decision.degraded for decision in throttle.acquire_many(range(30))] == on_third
 
 
-@pytest.mark.parametrize("kind", ["cluster", "regions", "valkey"])
+@pytest.mark.parametrize("kind", ["cluster", "regions", "valkey", "least rights"])
 def test_tasks_are_parked_and_released(fleet, request, start_redis, kind):
     if kind == "cluster":
         url = request.getfixturevalue("cluster").url
+    elif kind == "least rights":
+        limiter = start_redis()
+        limiter.client.execute_command("ACL SETUSER", "w", "on", ">secret", "~throttle:*", *RIGHTS)
+        url = limiter.url.replace("//", "//w:secret@")
     elif kind == "regions":
         url = {"eu": start_redis().url, "us": start_redis().url}
     else:
@@ -166,6 +170,7 @@ def test_tasks_are_parked_and_released(fleet, request, start_redis, kind):
         workers.wait_for_waiting(tenant, 25)
     workers.throttle().set_limits(Throttle.ALL, Limits(per_second=30))
     assert_within_limit(workers.wait_for(100), 100)
+    assert "out of reach" not in workers.logs()
     for tenant in "abcd":
         assert_each_ran_once(workers.events(tenant=tenant), 25)
         assert_within_limit(workers.events(tenant=tenant), 30)

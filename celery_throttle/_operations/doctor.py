@@ -111,6 +111,9 @@ def _node(node: Node, settings: Settings) -> Iterator[Finding]:
         )
     else:
         yield Finding("ok", f"a round trip takes {latency_s * 1e3:.2f} ms")
+    if not facts:
+        yield Finding("warning", "INFO is refused: allow it, or check eviction and persistence")
+        return
     version = facts.get("valkey_version") or facts.get("redis_version", "0.0")
     if tuple(map(int, version.split(".")[:2])) < _OLDEST_REDIS:
         yield Finding("error", f"version {version} is too old: upgrade to 6.2 or later")

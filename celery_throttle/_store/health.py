@@ -7,8 +7,8 @@ from .scripts import Command, pack
 
 
 def info(node: Node) -> dict[str, str]:
-    """From INFO, since managed servers often refuse CONFIG."""
-    text = node.run([Command("", pack("INFO"))])[0].decode()
+    """From INFO, since managed servers often refuse CONFIG. Empty if this is refused too."""
+    text = (node.run_if_allowed(Command("", pack("INFO"))) or b"").decode()
     return dict(line.split(":", 1) for line in text.splitlines() if ":" in line)
 
 

@@ -67,6 +67,15 @@ class Node:
         except _FAILURES as error:
             raise self._failed(error, commands[0].key) from None
 
+    def run_if_allowed(self, command: Command) -> Any:
+        """None if the server forbids the command, which is no outage."""
+        try:
+            return self._exchange([command])[0]
+        except exceptions.ResponseError:
+            return None
+        except _FAILURES as error:
+            raise Unreachable(f"Redis at {self.address}: {error}") from None
+
     def _exchange(self, commands: Sequence[Command]) -> list[Any]:
         try:
             connection, reused = self._idle.pop(), True

@@ -94,7 +94,9 @@ class Desk:
         if waiter.is_new:
             horizon_us = int(HORIZON_S * 1e6) if self._parks else None
             order = self._handover.arrival_order(waiter)
-            return Visit(token, ticket.id, ticket.shard, 0, order, 0, 0, ticket.sent_back, horizon_us)
+            return Visit(
+                token, ticket.id, ticket.shard, 0, order, 0, 0, ticket.sent_back, horizon_us
+            )
         start_by = time.time() + waiter.due_at - time.monotonic() + turn.LATE_S
         return Visit(
             token,
@@ -239,11 +241,9 @@ class Desk:
             return True
         if self._handover.can_move(waiter):
             # A message held too long is redelivered by Redis, and costs RabbitMQ's channel.
-            may_hold_s = (
-                waiter.received_at
-                + (4.0 if broker.is_amqp else min(broker.visibility_timeout_s / 3, 120))
-                - now
-            )
+            # The jitter keeps a backlog that came at once from being re-queued at once.
+            most_s = 4.0 if broker.is_amqp else broker.visibility_timeout_s / 3 * waiter.jitter
+            may_hold_s = waiter.received_at + most_s - now
             longest_s = (
                 SHORTEST_DELAY_S if broker.fixed_prefetch else 2.0 if waiter.ticket.firm else 1.0
             )

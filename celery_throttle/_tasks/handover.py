@@ -53,7 +53,9 @@ class Handover:
         """For a first check. With regions we do not know whose clock to go by yet."""
         if self._store is None or len(self._store.servers) > 1 or waiter.fields.get("eta"):
             return 0
-        return self._store.servers[0].clock.now_us() - int((time.monotonic() - waiter.received_at) * 1e6)
+        return self._store.servers[0].clock.now_us() - int(
+            (time.monotonic() - waiter.received_at) * 1e6
+        )
 
     def begin_wait(self, waiter: Waiter) -> None:
         waiter.ticket.since = waiter.ticket.since or self._arrival_us(waiter)

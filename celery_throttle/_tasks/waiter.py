@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import json
+import random
 import time
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 from celery.utils.time import maybe_iso8601, maybe_make_aware
@@ -59,6 +61,10 @@ class Waiter:
             message.delivery_info.update(exchange=exchange, routing_key=routing_key)
             if redelivered:
                 message.delivery_info["redelivered"] = True
+
+    @cached_property
+    def jitter(self) -> float:
+        return random.uniform(0.5, 1)
 
     @property
     def is_new(self) -> bool:
