@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import re
 import shutil
 import statistics
@@ -189,6 +190,7 @@ def many_tenants(folder: str) -> None:
 
 
 def main() -> None:
+    logging.disable(logging.WARNING)  # the local fallback is measured in an outage
     with tempfile.TemporaryDirectory() as folder, RedisServer(folder).start() as server:
         single_checks(server)
         on_the_server(server)

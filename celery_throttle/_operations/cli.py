@@ -114,7 +114,7 @@ def status(name: str | None, tenant: str | None, as_json: bool) -> None:
         ("paused", display.pause(survey.status(budget, None))),
     )
     if busiest.statuses:
-        text += "\n\n" + display.tenants(busiest.statuses, width)
+        text += "\n\n" + display.tenants(busiest.statuses, width, with_throttle=False)
     _show(as_json, {**summary, "busiest": busiest.statuses}, text)
 
 
@@ -158,9 +158,12 @@ def _top_view(budgets: list[Budget]) -> str:
     found = [survey.busiest(budget, most) for budget in budgets]
     statuses = sorted((s for each in found for s in each.statuses), key=survey.pressure)
     title = f"{time.strftime('%H:%M:%S')}  busiest tenants"
+    if len(budgets) == 1:
+        title += f" of {printable(budgets[0].name)}"
     if any(each.is_sample for each in found):
-        title += " (a sample, below those with tasks waiting)"
-    return f"{title}\n\n{display.tenants(statuses[:most], width - 1)}"
+        title += " (partly a sample)"
+    rows = display.tenants(statuses[:most], width - 1, with_throttle=len(budgets) > 1)
+    return f"{title[: width - 1]}\n\n{rows}"
 
 
 @throttle.command()

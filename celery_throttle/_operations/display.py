@@ -89,7 +89,7 @@ def one_tenant(status: Status) -> str:
     )
 
 
-def tenants(statuses: Sequence[Status], width: int) -> str:
+def tenants(statuses: Sequence[Status], width: int, *, with_throttle: bool) -> str:
     rows = [["THROTTLE", "TENANT", "USE", "WAITING", "OLDEST", "DRAIN", "PAUSE"]]
     for status in statuses:
         fullest = max(status.usage, key=lambda u: u.used / (u.capacity or 1), default=None)
@@ -104,7 +104,7 @@ def tenants(statuses: Sequence[Status], width: int) -> str:
                 status.pause_cause or "-",
             ]
         )
-    return table(rows, width, elastic=2)
+    return table(rows, width, 2) if with_throttle else table([row[1:] for row in rows], width, 1)
 
 
 def place(found: Place, status: Status | None) -> str:
