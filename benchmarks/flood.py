@@ -23,6 +23,7 @@ class Run(NamedTuple):
     began: float
     flood: list[dict[str, Any]]
     others: list[dict[str, Any]]
+    others_sent: int
     deliveries: float
 
 
@@ -48,19 +49,22 @@ def run(limiter: str, *, backlog: str = "redis", freeze: bool = False) -> Run:
         with suppress(TimeoutError):
             fleet.wait_for(4 + len(flood) + sent, timeout_s=3)
         others = [start for start in fleet.wait_for(0) if start["tenant"].startswith("other")]
-        return Run(began, flood, others, (server.calls("lpush") - pushes - sent) / FLOOD)
+        return Run(began, flood, others, sent, (server.calls("lpush") - pushes - sent) / FLOOD)
 
 
 def figures(result: Run) -> list[str]:
     times = [start["at"] for start in result.flood]
     waits_s = [start["at"] - start["sent_at"] for start in result.others]
+    unstarted = result.others_sent - len(waits_s)
     return [
         f"{len(times)}",
         f"{result.deliveries:.2f}",
         f"{(len(times) - 1) / RATE / (times[-1] - times[0]):.1%}",
         f"{excess(times, RATE):.1f}",
         f"{max(abs(rank - start['n']) for rank, start in enumerate(result.flood))}",
-        f"{max(waits_s):.2f} s" if waits_s else "none started",
+        f"{unstarted} of {result.others_sent} never started"
+        if unstarted
+        else f"{max(waits_s):.2f} s",
     ]
 
 
@@ -90,11 +94,11 @@ def draw(runs: dict[str, Run], path: Path) -> None:
             (s["sent_at"] - result.began, s["at"] - s["sent_at"]) for s in result.others
         )
         waits.plot([at for at, _ in others], [wait for _, wait in others], **style)
-        if not others:
+        if unstarted := result.others_sent - len(others):
             waits.text(
                 0.98,
                 0.97,
-                f"under {name}, none started",
+                f"{name}: {unstarted} never started",
                 ha="right",
                 va="top",
                 transform=waits.transAxes,
@@ -109,7 +113,7 @@ def draw(runs: dict[str, Run], path: Path) -> None:
     starts.legend(frameon=False)
     for axes in (starts, waits):
         axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path)
+    figure.savefig(path, metadata={"Date": None, "Creator": None})
 
 
 def main() -> None:

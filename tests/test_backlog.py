@@ -95,9 +95,9 @@ def test_waiting_tasks_do_not_block_a_worker_of_one(fleet, backlog):
 
 
 def test_a_wait_of_several_visibility_timeouts_runs_once(fleet, backlog):
-    settings = {**backlog, "broker_transport_options": {"visibility_timeout": 3}}
+    settings = {**backlog, "broker_transport_options": {"visibility_timeout": 5}}
     workers = fleet(per_second=100, settings=settings, extra={"eager_restore": True}).start(2)
-    workers.throttle().pause("a", 8)
+    workers.throttle().pause("a", 12)
     workers.send("a", 5)
     workers.wait_for(5)
     workers.send("a", first=5)[0].get(60)

@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -138,7 +139,10 @@ def test_why_status_and_purge_on_a_real_backlog(fleet):
 
 
 def test_metrics_add_up_over_processes_and_workers(fleet, backlog):
-    throttles = {"api": {"per_day": 10}, "trial": {"per_day": 4, "shadow": True}}
+    throttles = {
+        "api": {"rate": "10/day", "burst": 10},
+        "trial": {"rate": "4/day", "burst": 4, "shadow": True},
+    }
     workers = fleet(throttles=throttles, settings={**backlog, "throttle_metrics": True}).start(2)
     workers.send("acme", 25)
     expected = {
@@ -164,7 +168,7 @@ def test_metrics_add_up_over_processes_and_workers(fleet, backlog):
     assert seen["check_seconds_count", "api"] >= 10
 
 
-def test_a_monitor_sees_a_waiting_task_as_pending_and_then_as_it_ends(fleet):
+def test_a_monitor_sees_a_waiting_task_as_pending_and_then_as_it_ends(fleet, server):
     workers = fleet(per_second=100).start(1, "-E")
     state, seen = workers.app.events.State(), []
 
@@ -176,12 +180,15 @@ def test_a_monitor_sees_a_waiting_task_as_pending_and_then_as_it_ends(fleet):
                 workers.throttle().resume("a")
             receiver.should_stop = event["type"] == "task-succeeded"
 
+    def send_once_subscribed():
+        wait_until(lambda: server.client.pubsub_numpat() > patterns)
+        workers.send("a")
+
+    workers.throttle().pause("a")
+    patterns = wait_until(server.client.pubsub_numpat)  # the worker's own, for remote control
     with workers.app.connection() as connection:
         receiver = workers.app.events.Receiver(connection, handlers={"*": on_event})
-        receiver.on_consume_ready = lambda *_, **__: (
-            workers.throttle().pause("a"),
-            workers.send("a"),
-        )
+        threading.Thread(target=send_once_subscribed).start()
         receiver.capture(timeout=60, wakeup=False)
     waiting = seen.index(("task-sent", "PENDING"))
     assert seen[waiting - 1][0] == "task-throttled"

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.core
 
 
 def test_it_spends_no_retry_and_leaves_no_trace(fleet, backlog):
-    workers = fleet(per_second=100, per_day=1000, settings=backlog, extra={"trace": True}).start()
+    workers = fleet(per_second=100, per_hour=1000, settings=backlog, extra={"trace": True}).start()
     app, throttle = workers.app, workers.throttle()
     throttle.pause("a")
     errback = app.signature("plain")

@@ -87,10 +87,11 @@ class Budget:
     def key(self, tenant: str | None, shard: int = 0) -> str:
         return self.store.bucket_key(self.name_part, None if self.shared else tenant, shard)
 
-    def key_if_declared(self, tenant: str | None) -> str | None:
-        """None if an operator has set something for it. For a store of one region."""
-        key = self.key(tenant)
-        return None if key in self._overrides or self._controls_on(self.store.servers[0]) else key
+    def has_declared_limits(self, keys: list[str]) -> bool:
+        """Whether, as far as we know, no operator has set anything. For a store of one region."""
+        if self._controls_on(self.store.servers[0]):
+            return False
+        return self._overrides.keys().isdisjoint(keys)
 
     def declared_bucket(self, key: str, cost: float) -> Bucket:
         server, plan = self.store.servers[0], self.declared_plan

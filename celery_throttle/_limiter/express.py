@@ -25,6 +25,11 @@ class _Template(NamedTuple):
     after_key: bytes
     script: Script | None
 
+    def command(self, key: str) -> Command:
+        _, before, after, script = self
+        raw = key.encode()
+        return Command(key, b"%b$%d\r\n%b\r\n%b" % (before, len(raw), raw, after), script)
+
 
 class Express:
     def __init__(self, budget: Budget) -> None:
@@ -40,11 +45,12 @@ class Express:
         self._template: _Template | None = None
 
     def take(self, tenant: str | None, cost: float) -> Decision:
-        command = self._from_template(tenant, cost)
-        if command is None:
+        key = self.budget.key(tenant)
+        template = self._template_for([key], cost)
+        if template is None:
             return self._take_slowly(Claim(self.budget, tenant, cost))
         try:
-            reply = self._server.run(command)
+            reply = self._server.run(template.command(key))
         except Unreachable as error:
             reply = error
         return self._decide(tenant, cost, reply)
@@ -52,9 +58,9 @@ class Express:
     def take_many(self, tenants: Sequence[str], cost: float) -> list[Decision]:
         """Pipelined."""
         budget = self.budget
-        commands = [self._from_template(tenant, cost) for tenant in tenants]
-        if all(commands):
-            replies = self._server.run_many(commands)  # type: ignore[arg-type]
+        keys = list(map(budget.key, tenants))
+        if keys and (template := self._template_for(keys, cost)):
+            replies = self._server.run_many(list(map(template.command, keys)))
             return [self._decide(t, cost, r) for t, r in zip(tenants, replies, strict=True)]
 
         claims = [Claim(budget, tenant, cost) for tenant in tenants]
@@ -71,21 +77,18 @@ class Express:
                 decisions[index] = self._conclude(claims[index], found[index], reply)
         return [decisions[index] for index in range(len(claims))]
 
-    def _from_template(self, tenant: str | None, cost: float) -> Command | None:
-        """None unless the declared limits apply, as far as this process knows."""
-        if not self._is_uniform or (key := self.budget.key_if_declared(tenant)) is None:
+    def _template_for(self, keys: list[str], cost: float) -> _Template | None:
+        if not (self._is_uniform and self.budget.has_declared_limits(keys)):
             return None
         template = self._template
         if template is None or template.cost != cost:
-            bucket = self.budget.declared_bucket(key, cost)
+            bucket = self.budget.declared_bucket(keys[0], cost)
             if not bucket.plan.fits(cost):
                 return None
             whole = judge_command((bucket,), TAKE)
-            before, _, after = whole.packed.partition(pack_arguments([key]))
+            before, _, after = whole.packed.partition(pack_arguments(keys[:1]))
             template = self._template = _Template(cost, before, after, whole.script)
-        _, before, after, script = template
-        raw = key.encode()
-        return Command(key, b"%b$%d\r\n%b\r\n%b" % (before, len(raw), raw, after), script)
+        return template
 
     def _decide(self, tenant: str | None, cost: float, reply: Any) -> Decision:
         if type(reply) is int:

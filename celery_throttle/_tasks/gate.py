@@ -5,7 +5,6 @@ signal, no retry spent."""
 from __future__ import annotations
 
 import logging
-import sys
 import time
 from collections.abc import Callable
 from functools import lru_cache
@@ -176,8 +175,7 @@ def _admit(
 def _wait_for_overrides(error: OverridesFailed) -> Answer:
     """Failing would lose the task to a database's hiccup, and running it could break a limit."""
     log_rarely(logging.ERROR, "overrides", "Tasks wait, because the %s", error)
-    if database := sys.modules.get("django.db"):  # Celery does this only for tasks that start
-        database.close_old_connections()
+    internals.close_old_database_connections()
     return Answer("refused", _OVERRIDES_RETRY_S, limited_by="overrides", degraded=True)
 
 

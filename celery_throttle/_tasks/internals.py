@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -102,6 +103,12 @@ def report_failure(task: Any, error: Exception, request: dict[str, Any], payload
         task.request_stack.pop()
         _state._task_stack.pop()
     return 1, info, time.monotonic() - started
+
+
+def close_old_database_connections() -> None:
+    """Celery does this for Django only around a task, but `overrides` also runs elsewhere."""
+    if database := sys.modules.get("django.db"):
+        database.close_old_connections()
 
 
 # The worker

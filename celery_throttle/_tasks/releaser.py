@@ -22,7 +22,7 @@ from .._store.lines import Candidate, Checkout, Line
 from .._store.node import Unreachable
 from .._store.process import log_rarely, logger
 from .._store.schedule import Lease, Schedule, schedules
-from . import config
+from . import config, internals
 from .broker import Broker, Envelope
 from .choice import Choice
 from .decorator import rules_of
@@ -100,6 +100,7 @@ class Releaser:
                 self._settle()
                 self._revoke(regions)
             if not more:
+                internals.close_old_database_connections()
                 self._nudged.wait(_POLL_S)
         for schedule in regions:
             with suppress(Unreachable):

@@ -1,10 +1,11 @@
 """kombu looks for timed-out messages only every 100 s. This has a worker look twice a second."""
 
 from celery import signals
-from kombu.transport.redis import QoS
+from kombu.transport.redis import Channel, QoS
 
 
 def restore_eagerly():
+    Channel.unacked_mutex_expire = 3  # or a worker killed while it looks stops all for 300 s
     restore = QoS.restore_visible
     QoS.restore_visible = lambda self, **_: restore(self, num=1000, interval=1)
 
