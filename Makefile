@@ -1,7 +1,7 @@
 # Each target installs what it needs into a virtual environment of its own.
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
-OLDEST = celery==5.5.0 kombu==5.5.0 redis==5.0.1 http-sf==1.0.4
+OLDEST = celery==5.5.0 kombu==5.5.2 redis==5.0.1 http-sf==1.0.4
 JOBS ?= 5
 
 .PHONY: demo test test-oldest lint bench chaos clean

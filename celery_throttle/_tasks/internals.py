@@ -7,6 +7,7 @@ import inspect
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from celery import _state, states
@@ -108,7 +109,8 @@ def report_failure(task: Any, error: Exception, request: dict[str, Any], payload
 def close_old_database_connections() -> None:
     """Celery does this for Django only around a task, but `overrides` also runs elsewhere."""
     if database := sys.modules.get("django.db"):
-        database.close_old_connections()
+        with suppress(Exception):  # Django may not be set up
+            database.close_old_connections()
 
 
 # The worker

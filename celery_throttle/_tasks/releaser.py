@@ -11,8 +11,8 @@ import logging
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from .._limiter.budget import Recent
@@ -34,6 +34,17 @@ _LINES_PER_LEASE = 16
 _MOST_PER_LOOK = 100
 _SPARE_LOOKS_PER_S = 5  # across all workers and lines
 _ACK_LANDS_S = 2.0
+
+
+@contextmanager
+def _trying_again_later() -> Iterator[None]:
+    try:
+        yield
+    except Unreachable:
+        pass  # logged where the outage began
+    except Exception as error:
+        message = "Could not release parked tasks; will try again: %r"
+        log_rarely(logging.ERROR, "releaser", message, error)
 
 
 class Releaser:
@@ -84,19 +95,10 @@ class Releaser:
             self._nudged.clear()
             more = False
             for schedule in regions:
-                try:
+                with _trying_again_later():
                     self._sweep_if_needed(schedule)
                     more = self._release_due(schedule) or more
-                except Unreachable:
-                    continue
-                except Exception as error:
-                    log_rarely(
-                        logging.ERROR,
-                        "releaser",
-                        "Could not release parked tasks; will try again: %r",
-                        error,
-                    )
-            with suppress(Unreachable):
+            with _trying_again_later():
                 self._settle()
                 self._revoke(regions)
             if not more:
