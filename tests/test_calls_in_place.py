@@ -48,6 +48,16 @@ def test_every_way_of_declaring_waits_in_place_and_pays_once(app, throttle_clock
         assert used(quota, task.name) == 2
 
 
+def test_a_base_class_may_override_apply_async(app, throttle_clock):
+    class Tagging(Task):
+        def apply_async(self, args=None, kwargs=None, **options):
+            return super().apply_async(args, kwargs, **{**options, "headers": {"tenant_id": "a"}})
+
+    quota, app.conf.task_always_eager = Throttle("quota", per_day=100), True
+    app.task(name="t", base=Tagging)(throttled(quota)(body(lambda: 0))).delay().get()
+    assert used(quota, "a") == 1
+
+
 def test_position_keyword_default_and_header_are_one_bucket(app, throttle_clock):
     quota = Throttle("quota", per_day=100)
     task = app.task(name="t")(throttled(quota)(body(lambda n, tenant_id=42: n)))

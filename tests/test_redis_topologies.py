@@ -17,7 +17,8 @@ from .support.processes import free_port, valkey_binary, wait_until
 from .support.topologies import Cluster, Sentinels
 from .test_limiter import AWKWARD_IDS
 
-RIGHTS = ["+@read", "+@write", "+@scripting", "+@connection", "+time"]  # as the manual says
+# As the manual says.
+RIGHTS = ["+@read", "+@write", "+@scripting", "+@connection", "+time", "+select"]
 
 
 def configure(**settings):

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 
+import celery
 import pytest
 from celery import chain, chord, group
 from celery.exceptions import TaskRevokedError
@@ -123,18 +124,22 @@ def test_a_call_with_no_tenant_or_too_large_a_cost_fails_once_and_the_worker_goe
     assert len(workers.wait_for(3, "failure")) == 3
 
 
-def test_pydantic_base_classes_and_rules_still_work(fleet):
+@pytest.mark.skipif(celery.VERSION < (5, 6), reason="Celery cannot read postponed annotations")
+def test_pydantic_models_reach_the_tenant_function_and_the_body(fleet):
+    app = fleet(per_second=5).start().app
+    results = [app.send_task("typed", ({"shop_id": 1},)) for _ in range(3)]
+    assert [result.get(60) for result in results] == [{"shop_id": 2}] * 3
+
+
+def test_base_classes_and_rules_still_work(fleet):
     rules = {"rul*": {"per_second": 10, "tenant": "org"}}
     workers = fleet(per_second=5, settings={"throttle_rules": rules}).start()
     send = workers.app.send_task
-    results = [
-        (send("typed", ({"shop_id": 1},)), send("custom", ("a",)), send("classy", ("a",)))
-        for _ in range(3)
-    ]
+    results = [(send("custom", ("a",)), send("classy", ("a",))) for _ in range(3)]
     for n in range(15):
         send("ruled", ("org", n))
     for each in results:
-        assert [result.get(60) for result in each] == [{"shop_id": 2}, ["called", "a"], "classy"]
+        assert [result.get(60) for result in each] == [["called", "a"], "classy"]
     assert_within_limit(workers.wait_for(15, tenant="org"), 10)
 
 

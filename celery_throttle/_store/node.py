@@ -18,6 +18,7 @@ outage_listeners: list[Callable[[str, str | None], None]] = []
 
 _FAILURES = (exceptions.RedisError, OSError)
 _PROBE_WHILE_WANTED_S = 30
+_chance = random.SystemRandom()  # leaves the program's own seeded sequence alone
 
 
 class Unreachable(ConnectionError):
@@ -45,7 +46,7 @@ class Node:
     def __init__(self, address: str, connect: Callable[[], Any]) -> None:
         self.address = address  # never holds a password
         self._connect = connect
-        self._prober = Chore("probe", self._probe, lambda: random.uniform(0.1, 0.5))
+        self._prober = Chore("probe", self._probe, lambda: _chance.uniform(0.1, 0.5))
         self._probe_key = ""
         self._wanted_at = 0.0
         reset_on_fork(self)

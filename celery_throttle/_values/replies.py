@@ -118,7 +118,7 @@ def _parsed(fields: _Fields, name: str, kind: str = "list") -> Iterator[Any]:
     for value in fields.get(name, ()):
         try:
             found: Any = http_sf.parse(value.strip().lower().encode(), tltype=kind)
-        except (http_sf.StructuredFieldError, ValueError, IndexError, ArithmeticError):
+        except Exception:  # junk; what the library raises for it varies with its version
             continue
         yield from found.items() if kind == "dictionary" else found
 
