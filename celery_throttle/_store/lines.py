@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from .._values.tenants import key_part
@@ -53,7 +54,7 @@ class Line:
     def queue_of(id: str) -> str:
         return str(json.loads(id)[0])
 
-    @property
+    @cached_property
     def labels(self) -> str:
         return to_json([label(name, tenant) for name, tenant in self.claims])
 

@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from .._limiter.budget import Recent
 from .._limiter.turn import new_ticket
 from .._store.clock import Clock
 from .._store.lines import Line, line_id
@@ -30,6 +31,7 @@ class Handover:
         self._store = config.runtime_of(app).store
         self._releaser = releaser
         self._own_clock = Clock()
+        self._lines: Recent[Line] = Recent()
 
     def line_id(self, waiter: Waiter) -> str:
         if not waiter.line_id:
@@ -177,9 +179,10 @@ class Handover:
 
     def _line(self, waiter: Waiter) -> Line:
         assert self._store is not None
-        if waiter.line is None:
-            waiter.line = Line(self._store, self.line_id(waiter))
-        return waiter.line
+        line = self._lines.get(self.line_id(waiter))
+        if line is None:
+            self._lines.put(waiter.line_id, line := Line(self._store, waiter.line_id))
+        return line
 
     def _now_us(self, waiter: Waiter) -> int:
         return (self._line(waiter).server.clock if self._store else self._own_clock).now_us()

@@ -15,7 +15,6 @@ from celery.utils.time import maybe_iso8601, maybe_make_aware
 from .._limiter.budget import Claim
 from .._limiter.judge import next_shard
 from .._limiter.turn import new_ticket
-from .._store.lines import Line
 from .._store.plans import to_json
 from .broker import DELIVERY_HEADERS
 from .rules import Rules
@@ -43,7 +42,6 @@ class Waiter:
         self.due_at = 0.0  # on the monotonic clock
         self.claims: list[Claim] | None = None  # those that are enforced
         self.queue = self.line_id = ""
-        self.line: Line | None = None
         self.acked = self.handed_over = self.maybe_parked = False
         self.session: object = None  # the broker connection that it came on
         self.lost_processes = 0
