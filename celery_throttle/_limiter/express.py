@@ -26,9 +26,9 @@ class _Template(NamedTuple):
     script: Script | None
 
     def command(self, key: str) -> Command:
-        _, before, after, script = self
         raw = key.encode()
-        return Command(key, b"%b$%d\r\n%b\r\n%b" % (before, len(raw), raw, after), script)
+        packed = b"%b$%d\r\n%b\r\n%b" % (self.before_key, len(raw), raw, self.after_key)
+        return Command(key, packed, self.script)
 
 
 class Express:

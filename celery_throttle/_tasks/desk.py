@@ -132,6 +132,9 @@ class Desk:
             if self._open_until.get(line, 0) < time.monotonic():
                 return True
         if waiter.unverified:
+            if (delay_s := self._handover.seconds_to_verify(waiter)) > 0:
+                self._hold(waiter, delay_s)
+                return False
             if not self._handover.verify(waiter):
                 return False
             if waiter.is_new:

@@ -13,13 +13,14 @@ from dataclasses import replace
 from typing import Any
 
 from .._limiter.budget import Recent
-from .._limiter.turn import new_ticket
+from .._limiter.turn import EARLY_S, new_ticket
 from .._store.clock import Clock
 from .._store.lines import Line, line_id
 from .._store.node import Unreachable
 from .._store.schedule import Schedule
 from . import config, internals
 from .broker import LONGEST_DELAY_S, Broker, Envelope
+from .choice import HORIZON_S
 from .releaser import Releaser
 from .waiter import Waiter
 
@@ -75,12 +76,22 @@ class Handover:
             left_s = min(left_s, waiter.rules.max_wait_s - self.waited_s(waiter))
         return left_s
 
+    def seconds_to_verify(self, waiter: Waiter) -> float:
+        """Reads a message's countdown. `verify` drops the parked copy, so it waits for the end:
+        if this worker dies first, a Redis broker may keep the task for an hour, or lose it."""
+        ticket, broker = waiter.ticket, self.broker
+        if waiter.due_at or not ticket.due:
+            return 0
+        left_s = min((ticket.due - self._now_us(waiter)) / 1e6, LONGEST_DELAY_S + 5)
+        waiter.due_at = time.monotonic() + left_s
+        can_hold = not broker.is_amqp and left_s < min(
+            2 * HORIZON_S, broker.visibility_timeout_s / 3
+        )
+        return left_s - EARLY_S if ticket.released and can_hold else 0
+
     def verify(self, waiter: Waiter) -> bool:
         """False if another copy of this task has gone ahead; this one is then dropped."""
         ticket = waiter.ticket
-        if ticket.due and not waiter.due_at:
-            left_s = (ticket.due - self._now_us(waiter)) / 1e6
-            waiter.due_at = time.monotonic() + min(left_s, LONGEST_DELAY_S + 5)
         if self._store is not None:
             try:
                 self._check_claims(waiter)

@@ -235,6 +235,7 @@ if FLEET.get("crash_at"):  # the first worker to get there dies
 
     _owner, _is_the_moment = {
         "_let_go": (Handover, lambda *_: True),  # parked, but not yet acknowledged
+        "verify": (Handover, lambda waiter: waiter.ticket.released),  # at the end of its countdown
         "commit": (Line, lambda look, order, released: released),  # released, but still parked
         "append": (QoS, lambda message, tag: "celery_throttle" in message.headers),  # just popped
     }[FLEET["crash_at"]]

@@ -3,8 +3,8 @@
 --   :order     entry -> priority and arrival
 --   :exits     entry -> when it must come out whatever the limit says; 0 if revoked
 --   :entries   "i<entry>" -> its description, "m<entry>" -> its message, "r<entry>" if revoked
---   :sent      entry -> when it was released; kept until a worker has received it
---   :out       due times of released tasks that no worker has received yet
+--   :sent      entry -> when it was released; kept until a worker has claimed it
+--   :out       due times of released tasks that no worker has claimed yet
 --   :claim:<source>  which copy of a message may run; see `arrive`
 -- ARGV     the op's name, then its arguments
 -- Parked tasks never expire. The keys go when the last task does.
@@ -113,8 +113,8 @@ function ops.checkout(most, lock_span, last_death)
     if why == 'now' and redis.call('HEXISTS', entries, 'r' .. entry) == 1 then why = 'revoked' end
     for _, value in ipairs({entry, redis.call('HGET', entries, 'i' .. entry), why}) do reply[#reply + 1] = value end
   end
-  -- A Redis broker loses a message if its worker dies just as it takes it. Sending again with
-  -- no death to go by would double each task that a worker without this package has run.
+  -- These may have been in the dead worker's hands. Sending again with no death to go by
+  -- would double each task that a worker without this package has run.
   for _, entry in ipairs(up_to(sent, tonumber(last_death), most)) do list(entry, 'now') end
   for _, entry in ipairs(up_to(exits, now, most)) do list(entry, 'now') end
   for _, entry in ipairs(redis.call('ZRANGE', order, 0, most - 1)) do list(entry, 'turn') end
