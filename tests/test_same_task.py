@@ -172,13 +172,15 @@ def test_it_is_not_lost_when_the_broker_refuses_the_requeue(fleet, backlog):
     "pool",
     ["--pool=prefork", "--pool=threads", "--pool=gevent", "--pool=solo", "--max-tasks-per-child=5"],
 )
-def test_every_pool_keeps_the_limit(fleet, server, pool):
-    workers = fleet(per_second=40, burst=10).start(1, pool, processes=3)
+def test_every_pool_keeps_the_limit(fleet, start_redis, pool):
+    limiter = start_redis()  # apart from Celery's connections
+    settings = {"throttle_url": limiter.url, "throttle_backlog": "redis"}
+    workers = fleet(per_second=40, burst=10, settings=settings).start(1, pool, processes=3)
     workers.send("a", 110)
     starts = workers.wait_for(110)
     assert_each_ran_once(starts, 110)
     assert_within_limit(starts, 40, 10, processes=3)
-    assert server.client.info("clients")["connected_clients"] < 30
+    assert limiter.client.info("clients")["connected_clients"] < 20
 
 
 def test_two_workers_with_clocks_apart_keep_the_limit(fleet, backlog):
