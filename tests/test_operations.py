@@ -122,7 +122,7 @@ def test_doctor_says_what_to_change(app, run, server):
 
 
 def test_why_status_and_purge_on_a_real_backlog(fleet):
-    workers = fleet(per_hour=60).start()
+    workers = fleet(per_hour=1).start()
     workers.send("acme")[0].get(60)
     results = []
     for count in range(1, 6):
@@ -130,7 +130,7 @@ def test_why_status_and_purge_on_a_real_backlog(fleet):
         workers.wait_for_waiting("acme", count)
     place = json.loads(workers.cli("why", results[3].id, "--json").stdout)
     assert (place["limited_by"], place["place"], place["tenant"]) == ("per_hour", 4, "acme")
-    assert 180 < place["starts_in"] <= 240
+    assert 3 * 3600 < place["starts_in"] <= 4 * 3600
     assert "4 of 5 parked" in workers.cli("why", results[3].id).stdout
     assert workers.cli("purge", "api", "acme", input="n\n").returncode == 1
     status = json.loads(workers.cli("status", "api", "--json").stdout)

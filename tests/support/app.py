@@ -249,6 +249,9 @@ if FLEET.get("crash_at"):  # the first worker to get there dies
         return _method(self, *args)
 
     setattr(_owner, FLEET["crash_at"], _crashing)
+    if _owner is Line and not os.path.exists(FLEET["log"] + ".crashed"):
+        # Start nothing meanwhile: Celery repeats a task that is killed as it starts.
+        Handover.seconds_to_verify = lambda *_: 100
 
 if FLEET.get("eager_restore"):
     restore_eagerly()
