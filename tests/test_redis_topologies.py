@@ -177,6 +177,20 @@ def test_tasks_are_parked_and_released(fleet, request, start_redis, kind):
         assert_within_limit(workers.events(tenant=tenant), 30)
 
 
+def test_parked_tasks_come_out_when_their_tenant_has_changed_region(fleet, start_redis):
+    old, new = start_redis(), start_redis()
+    tenant = next(t for t in "abcdefgh" if Store({"old": 0, "new": 1}, prefix="p").server(t))
+    settings = {"throttle_url": {"old": old.url}, "throttle_backlog": "redis"}
+    workers = fleet(per_second=0, settings=settings).start()
+    workers.send(tenant, 20)
+    workers.wait_for_waiting(tenant, 20)
+    workers.workers[0].stop()
+    workers.config["settings"]["throttle_url"] = {"old": old.url, "new": new.url}
+    workers.config["throttles"] = {"api": {"per_second": 50}}
+    assert_each_ran_once(workers.start().wait_for(20), 20)
+    wait_until(lambda: not old.client.keys("*:entries"))
+
+
 def test_one_regions_outage_touches_only_its_tenants(start_redis):
     eu, us = start_redis(), start_redis()
     configure(throttle_url={"eu": eu.url, "us": us.url}, throttle_region=lambda tenant: tenant[:2])

@@ -79,7 +79,7 @@ def purge(budget: Budget, target: Target) -> int:
     if isinstance(target, Everyone) or target is None or not budget.shared:
         purged = sum(reply[0] for reply in _everywhere(budget, target, "purge"))
     for schedule, line_ids in _line_ids(budget, target):
-        purged += sum(Line(line_store(budget), line_id).purge() for line_id in line_ids)
+        purged += sum(Line(line_store(budget), i, schedule.server).purge() for i in line_ids)
         schedule.wake(line_ids)
     return purged
 

@@ -123,7 +123,7 @@ def place_of(app: Any, task_id: str) -> Place | None:
         raise ValueError(NO_REDIS)
     for schedule in schedules(store):
         for entry, line_id in schedule.find([task_id]):
-            line = Line(store, line_id)
+            line = Line(store, line_id, schedule.server)
             found = line.describe(entry)
             if not found.entry:
                 continue

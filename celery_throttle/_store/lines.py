@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from .._values.tenants import key_part
 from .plans import to_json
 from .scripts import Argument, Command, evaluate
+from .servers import Server
 from .store import Store
 
 _PRIORITY_BAND = 2**44  # above any arrival time in milliseconds
@@ -42,12 +43,14 @@ def line_id(queue: str, claims: Sequence[tuple[str, str | None]]) -> str:
 
 
 class Line:
-    def __init__(self, store: Store, id: str) -> None:
+    def __init__(self, store: Store, id: str, server: Server | None = None) -> None:
+        """`server` is where the line was found: its tenant may have changed region since."""
         self.id = id
         self.queue, claims = json.loads(id)
         self.claims: list[tuple[str, str | None]] = [(name, tenant) for name, tenant in claims]
         tenant = next((tenant for _, tenant in self.claims if tenant is not None), None)
-        self.server = store.server(tenant)
+        self.server = server or store.server(tenant)
+        self.region = store.region_of(self.server)
         self.key = store.line_key(id, tenant)
 
     @staticmethod

@@ -46,6 +46,13 @@ class Store:
         )
         return self.regions[winner]
 
+    def region_of(self, server: Server) -> str:
+        """Its name, in the form that a message's header carries."""
+        return next(name and key_part(name) for name, s in self.regions.items() if s is server)
+
+    def server_in(self, region: str) -> Server | None:
+        return next((s for s in self.servers if self.region_of(s) == region), None)
+
     def bucket_key(self, name_part: str, tenant: str | None, shard: int = 0) -> str:
         tag = f"!{name_part}" if tenant is None else key_part(tenant)
         if shard:

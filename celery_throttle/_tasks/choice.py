@@ -37,7 +37,12 @@ class Choice:
             if candidate.why == "turn" and not self._place(candidate, ticket):
                 break
             copy = replace(
-                ticket, line=line.id, source=candidate.entry, copy=turn.new_ticket(), released=True
+                ticket,
+                line=line.id,
+                source=candidate.entry,
+                copy=turn.new_ticket(),
+                released=True,
+                region=line.region,
             )
             self.chosen.append((candidate, copy))
             if len(self.chosen) >= self._most:

@@ -102,7 +102,7 @@ class Handover:
         if waiter.handed_over:
             return False
         waiter.unverified = waiter.maybe_parked = ticket.released = False
-        ticket.source = ""
+        ticket.source = ticket.region = ""
         return True
 
     def _check_claims(self, waiter: Waiter) -> None:
@@ -110,7 +110,8 @@ class Handover:
         ticket, name = waiter.ticket, waiter.identity()
         if ticket.source:
             due_us = ticket.due if ticket.released else None
-            name = Line(self._store, ticket.line).arrive(
+            parked_in = self._store.server_in(ticket.region) if ticket.released else None
+            name = Line(self._store, ticket.line, parked_in).arrive(
                 ticket.source, name, due_us, redelivered=False
             )
         if name and waiter.redelivered and waiter.read_claims():

@@ -142,7 +142,7 @@ class Releaser:
         lease = schedule.lease(_LINES_PER_LEASE, _LEASE_US, self._name)
         more = len(lease.line_ids) == _LINES_PER_LEASE
         for line_id in lease.line_ids:
-            line = Line(self._runtime.store, line_id)
+            line = Line(self._runtime.store, line_id, schedule.server)
             checkout = line.checkout(
                 self._batch_sizes.get(line_id, 4), _LEASE_US, lease.last_death_us
             )
@@ -211,7 +211,7 @@ class Releaser:
             task_ids = [self._revoked[i] for i in range(min(len(self._revoked), 500))]
             for schedule in regions:
                 for entry, line_id in schedule.find(task_ids):
-                    Line(self._runtime.store, line_id).revoke(entry)
+                    Line(self._runtime.store, line_id, schedule.server).revoke(entry)
                     schedule.wake([line_id])
             for _ in task_ids:
                 self._revoked.popleft()

@@ -30,6 +30,7 @@ class Ticket:
     source: str = ""  # what this message is a copy of; see `arrive` in line.lua
     copy: str = ""
     released: bool = False  # the source was a parked task
+    region: str = ""  # where that was parked
     route: str = ""  # the exchange, routing key and redelivered flag that it first came with
 
     def fields(self) -> dict[str, Any]:
