@@ -56,9 +56,7 @@ class Handover:
         """For a first check. With regions we do not know whose clock to go by yet."""
         if self._store is None or len(self._store.servers) > 1 or waiter.fields.get("eta"):
             return 0
-        return self._store.servers[0].clock.now_us() - int(
-            (time.monotonic() - waiter.received_at) * 1e6
-        )
+        return self._store.servers[0].clock.now_us() - waiter.held_us
 
     def begin_wait(self, waiter: Waiter) -> None:
         waiter.ticket.since = waiter.ticket.since or self._arrival_us(waiter)
@@ -203,4 +201,4 @@ class Handover:
         """Its receipt, so that a detour through the pool does not cost it its order."""
         if waiter.fields.get("eta") or waiter.ticket.sent_back:
             return self._now_us(waiter)
-        return self._now_us(waiter) - int((time.monotonic() - waiter.received_at) * 1e6)
+        return self._now_us(waiter) - waiter.held_us

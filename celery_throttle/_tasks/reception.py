@@ -19,7 +19,7 @@ from .doorbell import Doorbell
 from .escort import Escort
 from .releaser import Releaser
 from .ticket import HEADER
-from .waiter import Waiter
+from .waiter import Waiter, nothing
 
 _next_token = itertools.count(doorbell.FIRST_TOKEN).__next__
 _escorts: dict[int, Escort] = {}
@@ -57,7 +57,7 @@ class Reception:
 
                 def resume() -> None:
                     # Once acknowledged, a message cannot be acknowledged or rejected again.
-                    others = (_nothing, _nothing, *rest[1:]) if waiter.acked else (ack, *rest)
+                    others = (nothing, nothing, *rest[1:]) if waiter.acked else (ack, *rest)
                     message.throttle_waiter = waiter
                     handle(message, body, *others, **named)
 
@@ -137,7 +137,7 @@ class Reception:
             waiter,
             options,
             will_ring=self._will_ring,
-            catch_up=self._doorbell.drain if self._consumer.hub else _nothing,
+            catch_up=self._doorbell.drain if self._consumer.hub else nothing,
             finished=partial(self._finished, token, waiter),
         )
         visit = tuple(self._desk.visit(waiter, token))
@@ -192,7 +192,3 @@ class Reception:
         """After its timers the loop may sleep for a second, with more of them due."""
         if self._consumer.hub:
             self._doorbell.write(doorbell.WAKE)
-
-
-def _nothing(*_: object) -> None:
-    pass

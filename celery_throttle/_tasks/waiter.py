@@ -21,7 +21,7 @@ from .rules import Rules
 from .ticket import HEADER, Ticket
 
 
-def _nothing() -> None:
+def nothing(*_: object) -> None:
     pass
 
 
@@ -37,7 +37,7 @@ class Waiter:
         """`resume` passes the message to Celery, which sends it on to the pool."""
         self.task, self.rules, self.message = task, rules, message
         self.ack, self.resume = ack, resume
-        self.cut_short: Callable[[], None] = _nothing  # ends the countdown that it is in
+        self.cut_short: Callable[[], None] = nothing  # ends the countdown that it is in
         self.received_at = time.monotonic()
         self.due_at = 0.0  # on the monotonic clock
         self.claims: list[Claim] | None = None  # those that are enforced
@@ -63,6 +63,10 @@ class Waiter:
     @cached_property
     def jitter(self) -> float:
         return random.uniform(0.5, 1)
+
+    @property
+    def held_us(self) -> int:
+        return int((time.monotonic() - self.received_at) * 1e6)
 
     @property
     def is_new(self) -> bool:
@@ -117,7 +121,7 @@ class Waiter:
 
     def forget(self) -> None:
         """These refer back to us; breaking the cycles frees the message at once."""
-        self.resume = self.cut_short = _nothing
+        self.resume = self.cut_short = nothing
 
     def note_route(self) -> None:
         route = self.message.delivery_info
