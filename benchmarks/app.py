@@ -1,4 +1,4 @@
-"""The workers' app: one empty task, under each of the limiters. FLEET says which."""
+"""The workers' app: one task, under each of the limiters. FLEET says which."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 import redis
 from celery import Celery, signals
 
-from celery_throttle import throttled
+from celery_throttle import Throttle, throttled
 from celery_throttle._tasks import hooks
 from tests.support.restore import restore_eagerly
 
@@ -31,19 +31,30 @@ def body(tenant_id: str, n: int, seconds: float, sent_at: float) -> None:
         "tenant": tenant_id,
         "n": n,
         "sent_at": sent_at,
+        "seconds": seconds,
     }
     os.write(_log, json.dumps({**start, "pid": os.getpid()}).encode() + b"\n")
+    if seconds:
+        time.sleep(seconds)
 
 
 if LIMITER not in ("ours", "broken"):  # the `celery` command imports us, for our subcommand
     signals.worker_init.disconnect(hooks._on_worker_init)
 
 if LIMITER == "ours":
-    app.task(name="work")(throttled(name="api", **KEYWORDS)(body))
+    throttles = [Throttle("api", **KEYWORDS)]
+    if rate := FLEET.get("shared_per_second"):
+        throttles.append(Throttle("all", per_second=rate, shared=True))
+    app.task(name="work")(throttled(*throttles)(body))
+    app.task(name="plain")(body)
+
+    @app.task(name="refunding")
+    @throttled(*throttles, cost=100)
+    def refunding(tenant_id: str, *rest: Any) -> None:
+        body(tenant_id, *rest)
+        throttles[0].adjust(tenant_id, -95)
 
 elif LIMITER == "broken":  # a bucket for each process, to show that the checker can fail
-    from celery_throttle import throttled
-
     app.task(name="work")(
         throttled(name="api", tenant=lambda tenant_id: f"{tenant_id} {os.getpid()}", **KEYWORDS)(
             body

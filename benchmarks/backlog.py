@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+import sys
 import time
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -18,7 +19,6 @@ from .checker import check
 from .report import interleaved, table
 from .stage import dropped_by_kombu, messages, push, stage
 
-TOTALS = "throttle:1:{!}:schedule:totals"
 
 
 def run_batch(fleet: Fleet, server: RedisServer, count: int = 1500) -> float:
@@ -47,7 +47,7 @@ def under_the_limit() -> None:
 
 def park(fleet: Fleet, server: RedisServer, tenants: list[str]) -> tuple[float, int]:
     """Tasks parked a second, and the most messages that the workers held between them."""
-    target, held = int(server.client.hget(TOTALS, "api") or 0) + len(tenants), 0
+    target, held = fleet.parked() + len(tenants), 0
     made = messages(fleet, server, tenants)
     push(server, made)
     began = time.monotonic()
@@ -55,7 +55,7 @@ def park(fleet: Fleet, server: RedisServer, tenants: list[str]) -> tuple[float, 
         held = max(held, server.client.hlen("unacked"))
         time.sleep(0.03)
     rate = len(tenants) / (time.monotonic() - began)
-    wait_until(lambda: int(server.client.hget(TOTALS, "api") or 0) >= target - 10)
+    wait_until(lambda: fleet.parked() >= target - 10)
     return rate, held
 
 
@@ -161,11 +161,9 @@ def killed_mid_drain(count: int = 1500, rate: int = 50) -> None:
 
 
 def main() -> None:
-    under_the_limit()
-    fair_turns()
-    killed_mid_drain()
-    idle_tenants()
-    large_backlogs()
+    for part in (under_the_limit, fair_turns, killed_mid_drain, idle_tenants, large_backlogs):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
 
 
 if __name__ == "__main__":

@@ -134,7 +134,7 @@ def _drain(fleet: Fleet, broker: RedisServer, group: Sentinels) -> None:
         time.sleep(0.2)
         if (size := fleet.log.stat().st_size) > started:
             started, progress_at = size, time.monotonic()
-        parked = group.master.client.exists("throttle:1:{!}:schedule")
+        parked = group.master.client.exists("throttle:2:{!}:tasks")
         if parked or broker.client.exists("celery", "unacked"):
             busy_at = time.monotonic()
 

@@ -15,7 +15,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from ._limiter.budget import Budget
-from ._operations import survey
+from ._operations import queues, survey
 from ._store.counters import HISTOGRAM_BOUNDS_S
 from ._store.node import Unreachable
 from ._tasks import config
@@ -29,6 +29,12 @@ _COUNTERS = {
     "refused": "Calls refused, or given up at their timeout.",
     "bypassed": "Checks that throttle_on_error decided, without Redis.",
     "shadowed": "Tasks and calls that would have waited, but for shadow mode.",
+}
+_QUEUE_GAUGES = {
+    "ready": ("ready", "Parked tasks that lack only a process."),
+    "waiting": ("waiting", "Parked tasks."),
+    "oldest_ready_wait": ("oldest_ready_wait_seconds", "The longest wait among the ready tasks."),
+    "workers": ("workers", "Live workers."),
 }
 _HISTOGRAMS = {"wait": "Time from the first refusal to the start.", "check": "Time of one check."}
 
@@ -51,7 +57,7 @@ class ThrottleCollector(Collector):
             self._loaded = True
         budgets = survey.budgets(self._app)
         try:
-            found = [*self._counts(budgets), *self._gauges(budgets)]
+            found = [*self._counts(budgets), *self._gauges(budgets), *self._queues()]
         except Unreachable:
             found = []
         yield GaugeMetricFamily("celery_throttle_up", "Whether Redis answered.", int(bool(found)))
@@ -100,3 +106,11 @@ class ThrottleCollector(Collector):
         yield waiting
         if self._tenants:
             yield by_tenant
+
+    def _queues(self) -> Iterator[Metric]:
+        found = queues.figures(self._app) if config.runtime_of(self._app).store else {}
+        for field, (name, meaning) in _QUEUE_GAUGES.items():
+            gauge = GaugeMetricFamily(f"celery_throttle_queue_{name}", meaning, labels=["queue"])
+            for queue, figures in found.items():
+                gauge.add_metric([queue], getattr(figures, field))
+            yield gauge

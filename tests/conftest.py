@@ -122,6 +122,6 @@ def rabbitmq():
         for queue in (name, f"{name}.other"):
             channel.queue_delete(queue)
             for kind in ("classic", "quorum"):
-                for step in range(12):
-                    channel.queue_delete(f"celery_throttle.{kind}.{125 << step}ms.{queue}")
+                for role in ["due", *(f"wait-{125 << step}ms" for step in range(12))]:
+                    channel.queue_delete(f"celery_throttle.{kind}.{role}.{queue}")
         channel.exchange_delete(name)

@@ -32,9 +32,7 @@ def test_a_flood_is_parked_and_comes_out_once_within_the_limit(fleet, server):
     wait_until(lambda: not leftovers(server))
 
 
-def test_a_parked_task_is_delivered_twice_and_its_cost_does_not_grow_with_the_backlog(
-    fleet, server
-):
+def test_a_parked_task_is_delivered_once_and_its_cost_does_not_grow_with_the_backlog(fleet, server):
     workers = fleet(
         per_day=0, settings={"task_ignore_result": True, "result_backend": None}
     ).start()
@@ -47,7 +45,7 @@ def test_a_parked_task_is_delivered_twice_and_its_cost_does_not_grow_with_the_ba
         throttle.set_limits(tenant, Limits(per_second=10**6, burst=10**6))
         workers.wait_for(count, tenant=tenant)
         commands.append((server.commands_processed() - before) / count)
-        assert server.calls("lpush") - pushes == 2 * count
+        assert server.calls("lpush") - pushes == count
     assert commands[1] < commands[0] * 1.5
 
 
@@ -60,8 +58,8 @@ def test_under_the_limit_a_task_costs_one_call_and_one_delivery(fleet, server):
     ).start()
     workers.send("a")[0].get(60)
     with server.client.monitor() as monitor:
-        workers.send("a", 50)
-        workers.wait_for(51)
+        for _ in range(50):  # one at a time, so that a process is always free
+            workers.send("a")[0].get(60)
         server.client.echo("the end")
         seen = iter(lambda: monitor.next_command()["command"], "ECHO the end")
         seen = [command for command in seen if command.startswith(("EVAL", "LPUSH"))]
@@ -73,8 +71,7 @@ def test_idle_workers_do_not_look_at_every_waiting_tenant(fleet, server):
     workers = fleet(per_day=0, settings={"result_backend": None}).start()
     for tenant in range(500):
         workers.send(tenant)
-    totals = "throttle:1:{!}:schedule:totals"
-    wait_until(lambda: server.client.hget(totals, "api") == b"500")
+    wait_until(lambda: workers.parked() == 500)
 
     def calls_per_second():
         began, before = time.monotonic(), server.calls()
@@ -129,36 +126,31 @@ def test_parked_tasks_come_out_after_a_deploy_without_throttling(fleet, deploy):
     assert_each_ran_once(workers.start().wait_for(20), 20)
 
 
-@pytest.mark.parametrize("crash_at", ["commit", "_let_go", "append"])
-def test_a_crash_in_the_middle_of_a_move_neither_loses_nor_doubles(fleet, server, crash_at):
-    settings = {"broker_transport_options": {"visibility_timeout": 3}}
+def test_a_crash_between_copying_and_acknowledging_doubles_nothing(fleet, server, backlog):
+    settings = {**backlog, "broker_transport_options": {"visibility_timeout": 3}}
     workers = fleet(
-        per_second=20, settings=settings, extra={"crash_at": crash_at, "eager_restore": True}
+        per_second=20, settings=settings, extra={"crash_at": "copied", "eager_restore": True}
     ).start()
     workers.throttle().pause("a")
-    # kombu itself may drop a second message that is just arriving for the first time.
-    count = 1 if crash_at == "_let_go" else 10
-    workers.send("a", count)
-    if crash_at != "_let_go":
-        workers.wait_for_waiting("a", 10)
-        workers.throttle().resume("a")
+    workers.send("a")  # only one: kombu itself may drop a second that is just arriving
     wait_until(workers.workers[0].popen.poll)
     workers.start()
     workers.throttle().resume("a")
-    workers.wait_for(count)
+    workers.wait_for(1)
     wait_until(lambda: not (server.client.exists("unacked", "celery") or leftovers(server)))
-    workers.send("a", first=count)[0].get(60)
-    assert_each_ran_once(workers.events(), count + 1)
+    workers.send("a", first=1)[0].get(60)
+    assert_each_ran_once(workers.events(), 2)
 
 
-def test_a_dead_workers_countdowns_do_not_wait_for_the_visibility_timeout(fleet):
-    workers = fleet(per_second=20, extra={"crash_at": "verify"}).start()
+def test_a_dead_workers_leases_lapse(fleet, server):
+    workers = fleet(per_second=20, extra={"crash_at": "leased"}).start()
     workers.throttle().pause("a")
     workers.send("a", 10)
     workers.wait_for_waiting("a", 10)
     workers.throttle().resume("a")
     wait_until(workers.workers[0].popen.poll)
     assert_each_ran_once(workers.start().wait_for(10), 10)
+    wait_until(lambda: not leftovers(server))
 
 
 def test_tenants_take_turns_on_a_shared_throttle(fleet):

@@ -144,7 +144,9 @@ def test_metrics_add_up_over_processes_and_workers(fleet, backlog):
         "trial": {"rate": "4/day", "burst": 4, "shadow": True},
     }
     workers = fleet(throttles=throttles, settings={**backlog, "throttle_metrics": True}).start(2)
-    workers.send("acme", 25)
+    workers.send("acme", 10)
+    workers.wait_for(10)
+    workers.send("acme", 15)
     expected = {
         ("allowed_total", "api"): 10,
         ("deferred_total", "api"): 15,

@@ -155,14 +155,13 @@ def test_rate_limited_from_the_body_requeues_without_a_retry_until_the_twentieth
     assert (len(workers.events(tenant="b")), len(workers.wait_for(1, "failure"))) == (20, 1)
 
 
-def test_it_is_not_lost_when_the_broker_refuses_the_requeue(fleet, backlog):
-    settings = {**backlog, "broker_transport_options": {"visibility_timeout": 3}}
+def test_it_is_not_lost_when_the_broker_refuses_the_requeue(fleet):
+    settings = {"throttle_backlog": "broker", "broker_transport_options": {"visibility_timeout": 3}}
     workers = fleet(per_second=100, settings=settings, extra={"refuse_publishes": 2}).start()
     workers.throttle().pause("a")
     workers.send("a", 3)
     workers.wait_for_waiting("a", 3)
-    if backlog["throttle_backlog"] == "broker":
-        workers.wait_for(2, "refused")
+    workers.wait_for(2, "refused")
     workers.throttle().resume("a")
     assert_each_ran_once(workers.wait_for(3), 3)
     assert len(workers.events("refused")) == 2

@@ -74,6 +74,8 @@ class Budget:
         self.on_error = declared.on_error or settings.on_error
         self.shadow = settings.shadow if declared.shadow is None else declared.shadow
         self.store = runtime.store_for(declared.url, declared.client, declared.prefix)
+        # Tasks are parked in the app's Redis, wherever the throttle keeps its buckets.
+        self.line_store = runtime.store or self.store
         self.counters = runtime.counters(self.store)
         self.controls_key = self.store.controls_key(self.name_part)
         self.backing_off: Recent[bool] = Recent()
@@ -121,7 +123,7 @@ class Budget:
         fields = state_fields(controls)
         now_us = self.store.server(tenant, self.name).clock.now_us()
         if "o" in fields and now_us < float(fields.get("e", "inf")):
-            return _stored_limits(fields["o"]), "set_limits for all"
+            return _stored_limits(fields.get("w") or fields["o"]), "set_limits for all"
         if tenant is not None and (limits := self._ask_overrides(tenant)):
             return limits, "overrides"
         return self.declared.limits, "declared"

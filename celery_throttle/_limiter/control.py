@@ -10,16 +10,17 @@ from typing import Any
 
 from .._store import buckets
 from .._store.buckets import Bucket, seconds
+from .._store.directory import Directory
 from .._store.lines import Line
 from .._store.node import Unreachable
+from .._store.old_backlog import OldBacklog, directories
 from .._store.plans import plan_for, usable_shards
-from .._store.schedule import Schedule, schedules
 from .._store.servers import Server
-from .._store.store import Store
 from .._values import limits as limit_values
 from .._values import replies
 from .._values.decision import Status, Usage
 from .._values.limits import Limits
+from . import slots
 from .budget import Budget, Claim
 from .judge import judge
 
@@ -34,7 +35,10 @@ Target = str | Everyone | None
 
 
 def set_limits(budget: Budget, target: Target, limits: Limits | None, ttl_s: float | None) -> None:
-    fields = {"text": limits and limit_values.to_text(limits), "span": limits and _us(ttl_s)}
+    fields: dict[str, Any] = {}
+    if limits:
+        text, old_text = limit_values.to_text(limits), limit_values.to_old_text(limits)
+        fields = {"text": text, "old_text": old_text, "span": _us(ttl_s)}
     if isinstance(target, Everyone) and not budget.shared:
         _on_controls(budget, "override", meters=[], **fields)
     else:
@@ -78,9 +82,9 @@ def purge(budget: Budget, target: Target) -> int:
     # A shared bucket's queue does not know tenants apart.
     if isinstance(target, Everyone) or target is None or not budget.shared:
         purged = sum(reply[0] for reply in _everywhere(budget, target, "purge"))
-    for schedule, line_ids in _line_ids(budget, target):
-        purged += sum(Line(line_store(budget), i, schedule.server).purge() for i in line_ids)
-        schedule.wake(line_ids)
+    for directory, lines in _lines(budget, target):
+        purged += sum(map(directory.backlog.purge, lines))
+        directory.backlog.wake(lines)
     return purged
 
 
@@ -116,9 +120,12 @@ def adjust(budget: Budget, tenant: str | None, amount: float) -> None:
     shards = _shards(budget, tenant)
     for shard in shards:
         try:
-            budget.control(tenant, "adjust", shard=shard, amount=amount / len(shards))
+            line_ids = budget.control(tenant, "adjust", shard=shard, amount=amount / len(shards))
         except Unreachable:
             budget.runtime.local.adjust(budget.bucket(tenant, 0, shard), amount / len(shards))
+        else:
+            with suppress(Unreachable):
+                slots.wake(budget, line_ids)
 
 
 def status(budget: Budget, tenant: str | None) -> Status:
@@ -173,27 +180,21 @@ def _total(shards: tuple[Usage, ...]) -> Usage:
 
 def _parked(budget: Budget, tenant: str | None) -> tuple[int, int, float]:
     """How many, the earliest arrival, and the cost of a first one."""
-    store = line_store(budget)
+    total, lines = 0, []
     if budget.shared:  # it may have a line for every tenant: look at the longest
-        total = sum(schedule.parked(budget.name) for schedule in schedules(store))
-        line_ids = [
-            i for schedule in schedules(store) for i, _ in schedule.longest(budget.name, 20)
-        ]
+        for directory in directories(budget.line_store):
+            total += directory.parked(budget.name)
+            lines += [(directory, line) for line, _ in directory.longest(budget.name, 20)]
     else:
-        total, line_ids = 0, [i for _, batch in _line_ids(budget, tenant) for i in batch]
+        lines = [(directory, line) for directory, batch in _lines(budget, tenant) for line in batch]
     oldest_us, cost = 0, 1.0
-    for line in (Line(store, line_id) for line_id in line_ids):
-        found = line.describe()
-        if found.length:
+    for directory, line in lines:
+        found = directory.facts(line)
+        if found.first:
             total += 0 if budget.shared else found.length
             oldest_us = min(oldest_us or found.oldest_us, found.oldest_us)
-            cost = found.entry["costs"][[name for name, _ in line.claims].index(budget.name)]
+            cost = found.first["costs"][[name for name, _ in line.throttles].index(budget.name)]
     return total, oldest_us, cost
-
-
-def line_store(budget: Budget) -> Store:
-    """Tasks are parked in the app's Redis, wherever the throttle keeps its buckets."""
-    return budget.runtime.store or budget.store
 
 
 def state_keys(budget: Budget, having: str = "") -> Iterator[tuple[Server, list[str]]]:
@@ -256,18 +257,18 @@ def _insist(bucket: Bucket, op: str, **fields: Any) -> list[Any]:
         )
 
 
-def _line_ids(budget: Budget, target: Target) -> Iterator[tuple[Schedule, list[str]]]:
-    store = line_store(budget)
+def _lines(budget: Budget, target: Target) -> Iterator[tuple[Directory | OldBacklog, list[Line]]]:
+    store = budget.line_store
     everyone = isinstance(target, Everyone) or (target is None and budget.shared)
-    for schedule in schedules(store):
+    for directory in directories(store):
         try:
-            for batch in schedule.line_ids(budget.name, () if everyone else [_tenant(target)]):
-                yield schedule, batch
+            for batch in directory.lines(budget.name, () if everyone else [_tenant(target)]):
+                yield directory, batch
         except Unreachable:
-            if everyone or schedule.server is store.server(_tenant(target)):
+            if everyone or directory.server is store.server(_tenant(target)):
                 raise
 
 
 def _wake(budget: Budget, target: Target) -> None:
-    for schedule, line_ids in _line_ids(budget, ALL if budget.shared else target):
-        schedule.wake(line_ids)
+    for directory, lines in _lines(budget, ALL if budget.shared else target):
+        directory.backlog.wake(lines)

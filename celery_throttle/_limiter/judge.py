@@ -58,10 +58,12 @@ def _judge_in_turn(claims: Sequence[Claim], found: Sequence[Bucket], ask: Ask) -
 
     ask = {**ask, "reserve": False}
     taking, charged, result = "take" in ask, [], Answer("taken")
+    outlooks = {}
     try:
         for indexes in groups.values():
             answer = _judge_together([claims[i] for i in indexes], [found[i] for i in indexes], ask)
             answer.binding = indexes[answer.binding]
+            outlooks.update({indexes[i]: one for i, one in (answer.outlooks or {}).items()})
             usage, degraded = result.usage + answer.usage, result.degraded or answer.degraded
             goes_on = answer.verdict in ("taken", "placed") or not (taking or "ticket" in ask)
             if result.verdict == "taken" or answer.wait_s > result.wait_s or not goes_on:
@@ -81,6 +83,8 @@ def _judge_in_turn(claims: Sequence[Claim], found: Sequence[Bucket], ask: Ask) -
     finally:
         for claim, bucket, degraded in charged:
             _refund(claim, bucket, ask, degraded)
+            outlooks.pop(found.index(bucket), None)
+    result.outlooks = outlooks
     return result
 
 

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from .._store import buckets
+from .._store.backlog import wake_listed
 from .._store.buckets import Bucket
-from .._store.lines import Line
 from .._store.node import Unreachable
 from .._store.process import Chore, reset_on_fork
-from .._store.schedule import Schedule
 from .budget import Budget, Claim
 
 LEASE_S = 15.0
@@ -47,16 +46,18 @@ class Slots:
         for budget, bucket in self.held:
             budget.runtime.local.free(bucket, self._ticket)
             with suppress(Unreachable):  # then the lease runs out by itself
-                store = budget.runtime.store or budget.store
-                for line_id in buckets.control(bucket, "free", ticket=self._ticket, held=held_us):
-                    line = Line(store, line_id.decode())
-                    Schedule(store, line.server).wake([line.id])
-                    for listener in wake_listeners:
-                        listener()
+                wake(budget, buckets.control(bucket, "free", ticket=self._ticket, held=held_us))
 
 
-# Called when a freed slot has made a line due, so that a releaser need not wait for its poll.
+# Called when this process has woken a line, so that its worker need not wait for the next poll.
 wake_listeners: list[Callable[[], None]] = []
+
+
+def wake(budget: Budget, line_ids: Sequence[bytes]) -> None:
+    """Ends the countdowns of the lines for which a freed slot or a refund has made room."""
+    if line_ids and wake_listed(budget.line_store, line_ids):
+        for listener in wake_listeners:
+            listener()
 
 
 class _Keeper:

@@ -20,7 +20,7 @@ from .._store.process import logger
 from .._values import parsing
 from .._values.limits import LIMIT_KEYWORDS, from_keywords
 from .._values.tenants import printable
-from . import display, doctor, survey
+from . import display, doctor, queues, survey
 
 _LISTED = 10
 
@@ -164,6 +164,20 @@ def _top_view(budgets: list[Budget]) -> str:
         title += " (partly a sample)"
     rows = display.tenants(statuses[:most], width - 1, with_throttle=len(budgets) > 1)
     return f"{title[: width - 1]}\n\n{rows}"
+
+
+@throttle.command("queues")
+@_as_json
+def queues_(as_json: bool) -> None:
+    """For each Celery queue: parked tasks, those that lack only a process, and workers."""
+    found = queues.figures(_app())
+    rows = [["QUEUE", "READY", "WAITING", "OLDEST READY", "WORKERS"]]
+    for name, each in found.items():
+        oldest = display.span(each.oldest_ready_wait) if each.ready else "-"
+        rows.append(
+            [printable(name), f"{each.ready:,}", f"{each.waiting:,}", oldest, f"{each.workers:,}"]
+        )
+    _show(as_json, found, display.table(rows, shutil.get_terminal_size().columns, elastic=1))
 
 
 @throttle.command()

@@ -113,7 +113,7 @@ def place(found: Place, status: Status | None) -> str:
     else:
         moment = datetime.now().astimezone() + timedelta(seconds=found.starts_in)
         start = f"in about {span(found.starts_in)}, at {moment:%Y-%m-%d %H:%M:%S %Z}"
-    held_by = found.limited_by or "nothing; it is due, and waits for a worker to release it"
+    held_by = found.limited_by or "nothing; it is due, and waits for a free process"
     if status and status.paused:
         held_by = f"a pause {pause(status)}"
     elif status and status.limits and found.limited_by:

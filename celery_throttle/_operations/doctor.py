@@ -36,7 +36,7 @@ def examine(app: Any) -> Iterator[Finding]:
     if not runtime.settings.enabled:
         yield Finding("warning", "nothing is throttled: set throttle_enabled to true")
     yield from _declarations(app)
-    yield from _broker(Broker(app), runtime.settings)
+    yield from _broker(app, Broker(app), runtime.settings)
     stores = [runtime.store, *(budget.store for budget in survey.budgets(app).values())]
     servers = {server: store for store in stores if store for server in store.servers}
     for server, store in servers.items():
@@ -66,10 +66,10 @@ def _declarations(app: Any) -> Iterator[Finding]:
             )
 
 
-def _broker(broker: Broker, settings: Settings) -> Iterator[Finding]:
+def _broker(app: Any, broker: Broker, settings: Settings) -> Iterator[Finding]:
     yield Finding("ok", f'far places wait with throttle_backlog="{settings.backlog}"')
     if not broker.is_amqp:
-        timeout_s = broker.visibility_timeout_s
+        timeout_s = broker.visibility_timeout_s(app.conf.task_default_queue)
         if timeout_s < _SHORTEST_VISIBILITY_S:
             yield Finding(
                 "warning",
@@ -78,7 +78,7 @@ def _broker(broker: Broker, settings: Settings) -> Iterator[Finding]:
             )
         else:
             yield Finding("ok", f"the visibility timeout is {timeout_s:g} s")
-    if broker.fixed_prefetch:
+    if broker.has_quorum_queues:
         yield Finding(
             "warning" if settings.backlog == "broker" else "ok",
             "with quorum queues, waits go through delay queues named celery_throttle.*: let the "

@@ -12,13 +12,14 @@ from .._limiter.budget import Budget, Claim
 from .._limiter.judge import judge
 from .._limiter.runtime import NO_REDIS
 from .._store.buckets import state_fields
-from .._store.lines import Line
+from .._store.lines import line_named
 from .._store.node import Unreachable
-from .._store.schedule import schedules
+from .._store.old_backlog import directories
 from .._store.scripts import command
 from .._tasks import config
 from .._tasks.decorator import rules_of
 from .._values.decision import Status
+from .._values.tenants import from_key_part
 
 _SCAN_S = 0.5  # how long one look at the buckets may take, however many tenants there are
 
@@ -49,7 +50,7 @@ def status(budget: Budget, tenant: str | None) -> Status:
 
 def waiting(budget: Budget) -> int:
     """Over all tenants: parked, or holding a place."""
-    parked = sum(s.parked(budget.name) for s in schedules(control.line_store(budget)))
+    parked = sum(directory.parked(budget.name) for directory in directories(budget.line_store))
     return parked + sum(_places(budget).values())
 
 
@@ -62,10 +63,10 @@ def busiest(budget: Budget, most: int) -> Busiest:
     """Those with the most tasks waiting, then the paused, then those who use the most."""
     if budget.shared:
         return Busiest([status(budget, None)], False)
-    store, waits = control.line_store(budget), _places(budget)
-    for schedule in schedules(store):
-        for line_id, length in schedule.longest(budget.name, most):
-            waits[dict(Line(store, line_id).claims)[budget.name]] += length
+    waits = _places(budget)
+    for directory in directories(budget.line_store):
+        for line, length in directory.longest(budget.name, most):
+            waits[dict(line.throttles)[budget.name]] += length
     uses: dict[str | None, float] = {}
     deadline, is_sample = time.monotonic() + _SCAN_S, False
     for server, keys in control.state_keys(budget):
@@ -121,42 +122,37 @@ def place_of(app: Any, task_id: str) -> Place | None:
     store, known = config.runtime_of(app).store, budgets(app)
     if store is None:
         raise ValueError(NO_REDIS)
-    for schedule in schedules(store):
-        for entry, line_id in schedule.find([task_id]):
-            line = Line(store, line_id, schedule.server)
-            found = line.describe(entry)
-            if not found.entry:
-                continue
-            holds: list[tuple[float, str, str | None, str | None]] = []
-            for (name, tenant), cost in zip(line.claims, found.entry["costs"], strict=True):
-                starts_in, limited_by = 0.0, None
-                if name in known:
-                    starts_in, limited_by = _forecast(Claim(known[name], tenant, cost), found.rank)
-                holds.append((starts_in, name, tenant, limited_by))
-            starts_in, name, tenant, limited_by = max(holds, key=lambda hold: hold[0])
-            waited_us = line.server.clock.now_us() - found.entry["ticket"]["since"]
-            return Place(
-                task=found.entry["task"],
-                queue=line.queue,
-                throttle=name,
-                tenant=tenant,
-                limited_by=limited_by,
-                place=found.rank + 1,
-                line_length=found.length,
-                waited=max(0, waited_us) / 1e6,
-                starts_in=starts_in,
-            )
-    return None
+    for directory in directories(store):
+        if found := directory.find(task_id):
+            break
+    else:
+        return None
+    task, ahead = found
+    line = line_named(task["line"])
+    holds: list[tuple[float, str, str | None, str | None]] = []
+    for (name, tenant), cost in zip(line.throttles, task["costs"], strict=True):
+        starts_in, limited_by = 0.0, None
+        if name in known:
+            starts_in, limited_by = _forecast(Claim(known[name], tenant, cost), ahead)
+        holds.append((starts_in, name, tenant, limited_by))
+    starts_in, name, tenant, limited_by = max(holds, key=lambda hold: hold[0])
+    return Place(
+        task=from_key_part(task["name"]) or task["name"],
+        queue=line.queue,
+        throttle=name,
+        tenant=tenant,
+        limited_by=limited_by,
+        place=ahead + 1,
+        line_length=directory.facts(line).length,
+        waited=max(0, directory.server.clock.now_us() - task["header"]["since"]) / 1e6,
+        starts_in=starts_in,
+    )
 
 
 def _forecast(claim: Claim, rank: int) -> tuple[float, str | None]:
     budget, ahead = claim.budget, max(0, rank)
     if budget.shared:  # every line gets a turn for each of this one's
-        lines = [
-            n
-            for s in schedules(control.line_store(budget))
-            for _, n in s.longest(budget.name, 1000)
-        ]
-        ahead = sum(min(length, ahead) for length in lines)
-    answer = judge([claim], {"behind": max(0, ahead - 1) // budget.declared.shards, "lease": 1})
+        found = (each.longest(budget.name, 1000) for each in directories(budget.line_store))
+        ahead = sum(min(length, ahead) for lines in found for _, length in lines)
+    answer = judge([claim], {"behind": ahead // budget.declared.shards, "lease": 1, "order": 1})
     return answer.wait_s, answer.limited_by

@@ -29,7 +29,9 @@ class Ask(TypedDict, total=False):
     order: int  # its arrival, if it has queued before
     since: int  # when it began to wait, to tell whether a purge meant it
     horizon: int  # the ticket takes no place further off than this
-    line: str  # but this line does, in its stead
+    line: str  # it is first in this line, which takes the place in its stead
+    rotation: str  # and in a shared bucket this does
+    more: bool  # other tasks wait behind it
     recheck: int  # it will ask again within this time, even if its place is further
     floor: int  # how long buckets in other slots hold it back
     behind: int  # parked tasks ahead of it, which the queue does not know of
@@ -55,6 +57,16 @@ class Stale(Exception):
         self.bucket, self.override, self.controls = bucket, override, controls
 
 
+class Outlook(NamedTuple):
+    """When a line's next task can start, as far as one bucket goes."""
+
+    wait_s: float
+    lacks_slot: bool  # then the wait is only a guess
+    ahead: int  # members of the bucket's queue
+    usage: tuple[Usage, ...]
+    bucket: Bucket
+
+
 @dataclass(slots=True)
 class Answer:
     verdict: str  # see judge.lua
@@ -65,6 +77,7 @@ class Answer:
     order: int = 0
     ahead: int = 0
     degraded: bool = False
+    outlooks: dict[int, Outlook] | None = None  # for a line's call, by the index of the bucket
 
     @property
     def has_slots(self) -> bool:
@@ -108,7 +121,7 @@ def judge_command(buckets: Sequence[Bucket], ask: Ask) -> Command:
     first = buckets[0]
     script = first.server.clock.scripts.judge
     arguments = [to_json(ask), f"[{','.join([_spec(bucket) for bucket in buckets])}]"]
-    is_simple = len(buckets) == 1 and "take" in ask and "since" not in ask
+    is_simple = len(buckets) == 1 and "take" in ask and not ("since" in ask or "line" in ask)
     if is_simple and first.plan.quick and not (first.override or first.controls):
         arguments += (str(first.cost), *first.plan.quick)
     return evaluate(script, _keys(buckets), *arguments)
@@ -117,19 +130,31 @@ def judge_command(buckets: Sequence[Bucket], ask: Ask) -> Command:
 def read_answer(buckets: Sequence[Bucket], reply: Any) -> Answer:
     if type(reply) is int:  # from quick.lua
         return Answer("taken", 0.0, quick_usage(buckets[0].plan, reply))
-    verdict, wait_us, binding, which, order, ahead, *figures = _current(buckets, reply)
-    found = []
-    for bucket, line in zip(buckets, figures, strict=True):
-        words = iter(line.split())
-        for meter, used, reset_us, next_us in zip(
-            bucket.plan.meters, words, words, words, strict=True
-        ):
-            found.append(usage(meter, float(used), seconds(int(reset_us)), seconds(int(next_us))))
+    verdict, wait_us, binding, which, order, ahead, *rest = _current(buckets, reply)
+    found = [_usages(bucket, figures) for bucket, figures in zip(buckets, rest, strict=False)]
     limited_by = None
     if verdict != b"taken" and wait_us:
         limited_by = buckets[binding - 1].plan.meters[which - 1].name if which else "paused"
-    return Answer(
-        verdict.decode(), seconds(wait_us), tuple(found), limited_by, binding - 1, order, ahead
+    every = found[0] if len(found) == 1 else sum(found, ())
+    answer = Answer(
+        verdict.decode(), seconds(wait_us), every, limited_by, binding - 1, order, ahead
+    )
+    if outlooks := rest[len(buckets) :]:
+        answer.outlooks = {}
+        for index, (next_us, meter, count) in enumerate(outlooks):
+            lacks_slot = bool(meter) and found[index][meter - 1].name == "concurrency"
+            outlook = Outlook(seconds(next_us), lacks_slot, count, found[index], buckets[index])
+            answer.outlooks[index] = outlook
+    return answer
+
+
+def _usages(bucket: Bucket, figures: bytes) -> tuple[Usage, ...]:
+    words = iter(figures.split())
+    return tuple(
+        usage(meter, float(used), seconds(int(reset_us)), seconds(int(next_us)))
+        for meter, used, reset_us, next_us in zip(
+            bucket.plan.meters, words, words, words, strict=True
+        )
     )
 
 

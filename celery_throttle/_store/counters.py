@@ -10,8 +10,7 @@ from collections import defaultdict
 
 from .node import Unreachable
 from .process import Chore, reset_on_fork
-from .schedule import pairs
-from .scripts import command
+from .scripts import command, pairs
 from .store import Store
 
 HISTOGRAM_BOUNDS_S = {

@@ -17,6 +17,7 @@ from .scripts import Command, pack, with_text
 outage_listeners: list[Callable[[str, str | None], None]] = []
 
 _FAILURES = (exceptions.RedisError, OSError)
+_REFUSALS = (exceptions.ResponseError, exceptions.BusyLoadingError, exceptions.AuthenticationError)
 _PROBE_WHILE_WANTED_S = 30
 _chance = random.SystemRandom()  # leaves the program's own seeded sequence alone
 
@@ -81,10 +82,8 @@ class Node:
         try:
             connection, reused = self._idle.pop(), True
         except IndexError:
-            connection, reused = self._connect(), False
+            connection, reused = self._open(), False
         try:
-            if not reused:
-                connection.connect()
             try:
                 replies = _converse(connection, commands)
             except exceptions.ConnectionError:
@@ -101,6 +100,15 @@ class Node:
         self._idle.append(connection)
         return replies
 
+    def _open(self) -> Any:
+        try:
+            connection = self._connect()
+            connection.connect()
+        except _FAILURES as error:
+            vars(error)["before_sending"] = True
+            raise
+        return connection
+
     def _failed(self, error: Exception, key: str) -> Unreachable:
         reason = f"{type(error).__name__}: {error}"
         if _concerns_one_call(error):
@@ -116,7 +124,7 @@ class Node:
                 listener(self.address, reason)
             self._prober.start()
         failure = Unreachable(f"Redis at {self.address}: {reason}")
-        failure.was_sent = True
+        failure.was_sent = not (isinstance(error, _REFUSALS) or hasattr(error, "before_sending"))
         return failure
 
     def _probe(self) -> bool:

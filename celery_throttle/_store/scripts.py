@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 Argument = bytes | str | int | float
 
@@ -30,8 +30,9 @@ class Scripts:
 
         self.judge = script("quick", "state", "meters", "queue", "judge")
         self.control = script("state", "meters", "queue", "control")
-        self.line = script("line")
-        self.schedule = script("schedule")
+        self.backlog = script("backlog/records", "backlog/lease", "backlog/park", "backlog/upkeep")
+        self.markers = script("markers")
+        self.old_backlog = script("old_backlog")
 
 
 def pack(*arguments: Argument) -> bytes:
@@ -65,3 +66,12 @@ def with_text(command: Command) -> Command:
     by_sha = pack("EVALSHA", command.script.sha).partition(b"\r\n")[2]
     by_text = pack("EVAL", command.script.text).partition(b"\r\n")[2]
     return command._replace(packed=command.packed.replace(by_sha, by_text, 1))
+
+
+def pairs(reply: Any) -> list[tuple[Any, Any]]:
+    """A hash, or members with scores, from either RESP2 or RESP3."""
+    if isinstance(reply, dict):
+        return list(reply.items())
+    if reply and isinstance(reply[0], list):
+        return [(first, second) for first, second in reply]
+    return list(zip(reply[::2], reply[1::2], strict=True))

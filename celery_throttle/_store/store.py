@@ -8,8 +8,6 @@ from collections.abc import Callable, Mapping
 from .._values.tenants import from_key_part, key_part, printable
 from .servers import Server
 
-FORMAT_VERSION = 1
-
 
 class Store:
     """Keys are `<prefix>:<version>:{<tag>}:<name>`. In Cluster the tag picks the slot."""
@@ -23,7 +21,8 @@ class Store:
     ) -> None:
         self.regions = dict(regions)
         self.servers = list(regions.values())
-        self.root = f"{prefix}:{FORMAT_VERSION}:"
+        self.root = f"{prefix}:1:"  # buckets are shared with workers of format version 1
+        self.backlog_root = f"{prefix}:2:{{!}}:"
         self._pick_region = pick_region
 
     def server(self, tenant: str | None, throttle: str = "") -> Server:
@@ -71,6 +70,7 @@ class Store:
         return f"{self.root}{{!{name_part}}}:{name_part}:all"
 
     def line_key(self, line_id: str, tenant: str | None) -> str:
+        """The prefix of a line's markers, and of its tasks in format version 1."""
         digest = hashlib.sha256(line_id.encode()).hexdigest()[:24]
         return f"{self.root}{{{'!' if tenant is None else key_part(tenant)}}}:line:{digest}"
 

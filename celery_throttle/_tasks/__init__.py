@@ -1,1 +1,1 @@
-"""The Celery side: decorator, worker hooks, gate, desk and releaser."""
+"""The Celery side: the decorator, and what workers and senders do with a throttled task."""

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from typing import Any
 
 from celery.utils.dispatch import Signal
 
-from .._limiter.budget import Claim
+from .._limiter import judge
+from .._store.backlog import Parked
 from .._store.buckets import Answer
 from .._store.process import log_rarely
 from .._values.tenants import printable
-from .waiter import Waiter
+from .job import Job
 
 task_throttled = Signal(
     name="task_throttled", providing_args={"task", "task_id", "tenant", "throttle", "decision"}
@@ -28,38 +28,42 @@ def outage(address: str, error: str | None) -> None:
         outage_started.send(sender=None, address=address, error=error)
 
 
-def throttled(
-    waiter: Waiter, claims: list[Claim], forecast: Callable[[], Answer], events: Any
-) -> None:
-    """`forecast` may cost a call to Redis, so it runs only if somebody listens."""
-    task = waiter.task
-    if waiter.is_new:
-        for budget, tenant, _ in claims:
-            if budget.runtime.settings.metrics:
-                budget.counters.add(budget.name, "deferred")
-            log_rarely(
-                logging.INFO,
-                f"waiting {budget.name}",
-                "Tasks are waiting for throttle %r, among them tenant %s's",
-                budget.name,
-                printable(tenant),
-            )
-    sends_events = events and events.enabled and task.send_events
-    sends_events = sends_events and (not events.groups or "task" in events.groups)
-    if not (sends_events or task_throttled.receivers):
+def parked(job: Job, place: Parked, events: Any, *, is_first: bool) -> None:
+    """Announces a task that was parked without a visit to the gate, unless it waits only for a
+    process. Finding that out costs a call to Redis, so it is done only if somebody listens."""
+    claims = job.claims
+    is_counted = claims[0].budget.runtime.settings.metrics
+    if not (is_counted or task_throttled.receivers or _sends_events(job, events)):
         return
-    answer = forecast()
-    budget, tenant, _ = claims[answer.binding]
-    task_throttled.send(
-        sender=task,
-        task=task,
-        task_id=waiter.task_id,
-        tenant=tenant,
-        throttle=budget.name,
-        decision=answer.decision(),
-    )
-    if sends_events:
-        about = {"uuid": waiter.task_id, "name": task.name}
+    if all(claim.budget.fresh_answer(claim.tenant) for claim in claims):
+        # The buckets' queues count a line that waits for them as one task.
+        behind = max(0, place.length - (1 if place.room else 2))
+        answer = judge.judge(claims, {"behind": behind, "lease": 1}, job.header.shard)
+    else:
+        answer = Answer("refused", 0.0 if place.room else 1.0)
+    if answer.wait_s:
+        throttled(job, answer, events, is_first=is_first)
+
+
+def throttled(job: Job, answer: Answer, events: Any, *, is_first: bool) -> None:
+    task = job.task
+    for budget, tenant, _ in job.claims if is_first else ():
+        if budget.runtime.settings.metrics:
+            budget.counters.add(budget.name, "deferred")
+        message = "Tasks are waiting for throttle %r, among them tenant %s's"
+        log_rarely(logging.INFO, f"waiting {budget.name}", message, budget.name, printable(tenant))
+    budget, tenant, _ = job.claims[answer.binding]
+    if task_throttled.receivers:
+        task_throttled.send(
+            sender=task,
+            task=task,
+            task_id=job.task_id,
+            tenant=tenant,
+            throttle=budget.name,
+            decision=answer.decision(),
+        )
+    if _sends_events(job, events):
+        about = {"uuid": job.task_id, "name": task.name}
         events.send(
             "task-throttled",
             tenant=printable(tenant),
@@ -71,3 +75,8 @@ def throttled(
         # Monitors rank a state they do not know above STARTED and REVOKED, and would show
         # THROTTLED through both. An event that names a state sets it whatever its rank.
         events.send("task-sent", state="PENDING", **about)
+
+
+def _sends_events(job: Job, events: Any) -> bool:
+    is_on = events and events.enabled and job.task.send_events
+    return bool(is_on and (not events.groups or "task" in events.groups))

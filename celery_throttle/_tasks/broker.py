@@ -1,62 +1,28 @@
-"""Puts a message back in its queue exactly as it came: the body is never decoded."""
+"""Puts a message back in its queue, and knows what sets each kind of broker apart."""
 
 from __future__ import annotations
 
+import json
 import math
-from contextlib import suppress
-from typing import Any, NamedTuple
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
 
 from kombu import Queue
-from kombu.compression import compress
-from kombu.utils import json
 
-from .ticket import HEADER, Ticket
+from .._limiter.turn import new_ticket
+from .._store.plans import to_json
+from . import internals
+from .envelope import Envelope
+from .header import HEADER, Header
 
 SHORTEST_DELAY_S, LONGEST_DELAY_S = 0.125, 256.0
 
-# They describe one delivery. An `expiration` would have RabbitMQ drop the task without a
-# word, where the `expires` header has Celery mark it revoked.
-_DELIVERY_PROPERTIES = frozenset(
-    [
-        "application_headers",
-        "body_encoding",
-        "content_encoding",
-        "content_type",
-        "delivery_info",
-        "delivery_tag",
-        "expiration",
-    ]
-)
-# RabbitMQ drops a message whose x-death headers show a cycle.
-DELIVERY_HEADERS = ("x-death", "x-first-death-", "x-last-death-", "x-delivery-count")
-
-
-class Envelope(NamedTuple):
-    content_type: str
-    content_encoding: str
-    headers: dict[str, Any]
-    properties: dict[str, Any]
-    body: bytes
-
-    @classmethod
-    def of(cls, message: Any) -> Envelope:
-        body, encoding = message.body, message.content_encoding
-        body = body.encode(encoding or "utf-8") if isinstance(body, str) else bytes(body)
-        if compression := message.headers.get("compression"):  # kombu undid it on receipt
-            body = compress(body, compression)[0]
-        headers = {k: v for k, v in message.headers.items() if not k.startswith(DELIVERY_HEADERS)}
-        properties = {k: v for k, v in message.properties.items() if k not in _DELIVERY_PROPERTIES}
-        return cls(message.content_type, encoding, headers, properties, body)
-
-    def to_bytes(self) -> bytes:
-        head: str = json.dumps(self[:4], separators=(",", ":"))
-        return head.encode() + b"\n" + self.body
-
-    @classmethod
-    def from_bytes(cls, stored: bytes) -> Envelope:
-        head, _, body = stored.partition(b"\n")
-        content_type, content_encoding, headers, properties = json.loads(head)
-        return cls(content_type, content_encoding, headers, properties, body)
+# SQS would drop a copy as a duplicate, keep its group behind it, or delay it a second time.
+_SQS_PROPERTIES = ("MessageDeduplicationId", "MessageGroupId", "DelaySeconds")
+_SQS_DEFAULT_VISIBILITY_S = 30.0
 
 
 def delay_step_s(wait_s: float) -> float:
@@ -65,86 +31,143 @@ def delay_step_s(wait_s: float) -> float:
 
 
 class Broker:
-    """A connection for one thread, and what sets its broker apart."""
+    """It has a connection of its own, which any thread may use."""
 
     def __init__(self, app: Any) -> None:
         self._app = app
+        self._lock = threading.RLock()
         self._connection: Any = None
         self._declared: set[str] = set()
+        self._visibility_s: dict[str, float] = {}
+        self.due_queues: dict[str, str] = {}  # by the tag with which we consume them
         with app.connection_for_write() as connection:
-            self.is_amqp: bool = connection.transport.driver_type == "amqp"
-        queues = app.amqp.queues.values()
-        # With a quorum queue Celery cannot raise the prefetch count for a held message.
-        self.fixed_prefetch = self.is_amqp and any(map(is_quorum, queues))
-        self.visibility_timeout_s = float(
-            app.conf.broker_transport_options.get("visibility_timeout", 3600)
-        )
+            self.kind: str = connection.transport.driver_type
+        self.is_amqp = self.kind == "amqp"
+        self.has_quorum_queues = self.is_amqp and any(map(_is_quorum, app.amqp.queues.values()))
 
-    def priority_rank(self, envelope: Envelope) -> int:
-        """0 goes first. On Redis that is priority 0; on RabbitMQ, the highest."""
-        priority = envelope.properties.get("priority")
-        priority = min(max(priority, 0), 255) if isinstance(priority, int) else 0
-        return 255 - priority if self.is_amqp else priority
+    def visibility_timeout_s(self, queue: str) -> float:
+        """How long a worker may keep a message before the broker delivers it again."""
+        if queue not in self._visibility_s:
+            options = self._app.conf.broker_transport_options
+            timeout_s = float(options.get("visibility_timeout") or 3600)
+            if self.kind == "sqs":  # the option only applies to queues that Celery creates
+                timeout_s = self._ask_sqs(queue) or min(timeout_s, _SQS_DEFAULT_VISIBILITY_S)
+            self._visibility_s[queue] = timeout_s
+        return self._visibility_s[queue]
 
-    def publish(self, envelope: Envelope, queue: str, ticket: Ticket, delay_s: float = 0) -> None:
+    def holds_up_others(self, queue: str, header: Header) -> bool:
+        """On an SQS FIFO queue a message that we keep blocks its group, until it has its own."""
+        return self.kind == "sqs" and queue.endswith(".fifo") and not header.properties
+
+    def publish(self, envelope: Envelope, queue: str, header: Header, delay_s: float = 0) -> None:
         """Returns once the broker has it. It goes straight to the queue: through its exchange
         it would reach every other queue with a matching binding a second time."""
-        try:
-            channel = self._channel()
+        if not queue:
+            raise LookupError("the task came from a temporary queue")
+        properties = dict(envelope.properties)
+        if self.kind == "sqs":
+            replaced = {name: properties.pop(name, None) for name in _SQS_PROPERTIES}
+            header = replace(header, properties=to_json(replaced))
+            if queue.endswith(".fifo"):
+                properties["MessageGroupId"] = properties["MessageDeduplicationId"] = new_ticket()
+            elif replaced["MessageGroupId"]:  # a standard queue uses it for its own fairness
+                properties["MessageGroupId"] = replaced["MessageGroupId"]
+        with self._channel() as channel:
             if delay_s:
                 queue = self._delay_queue(channel, queue, delay_s)
-            properties = dict(envelope.properties)
             message = channel.prepare_message(
                 envelope.body,
                 properties.pop("priority", None),
                 envelope.content_type,
                 envelope.content_encoding,
-                {**envelope.headers, HEADER: ticket.header()},
+                {**envelope.headers, HEADER: header.text()},
                 properties,
             )
             confirmed = (
                 {"mandatory": True, "timeout": 5, "confirm_timeout": 5} if self.is_amqp else {}
             )
             channel.basic_publish(message, exchange="", routing_key=queue, **confirmed)
-        except BaseException:
-            self.close()
-            raise
+
+    def restore_properties(self, message: Any, header: Header) -> None:
+        """Undoes what `publish` changed."""
+        for name, value in json.loads(header.properties or "{}").items():
+            if name in _SQS_PROPERTIES:
+                message.properties.pop(name, None)
+                if value is not None:
+                    message.properties[name] = value
+
+    def due_queue(self, queue: str, *, create: bool) -> str | None:
+        """Where RabbitMQ puts a queue's tasks when their delay ends; None if there is no such.
+        It drops what it cannot pass on, so they must not go to a queue that may be full."""
+        name = f"{self._prefix}.due.{queue}"
+        with self._channel() as channel:
+            if create:
+                self._declare(channel, name, {})
+                return name
+            try:
+                with self._connection.channel() as spare:  # an error closes the channel
+                    spare.queue_declare(name, passive=True)
+            except self._connection.channel_errors:
+                return None
+            return name
+
+    def came_from_due_queue(self, message: Any) -> str:
+        """The task's own queue if so, else ""."""
+        return self.due_queues.get(message.delivery_info.get("consumer_tag"), "")
 
     def close(self) -> None:
-        connection, self._connection = self._connection, None
-        self._declared.clear()
-        if connection is not None:
-            with suppress(Exception):
-                connection.collect(socket_timeout=1)
+        with self._lock:
+            connection, self._connection = self._connection, None
+            self._declared.clear()
+            if connection is not None:
+                with suppress(Exception):
+                    connection.collect(socket_timeout=1)
 
-    def _channel(self) -> Any:
-        if self._connection is None:
-            options = {"confirm_publish": True} if self.is_amqp else {}
-            self._connection = self._app.connection_for_write(
-                transport_options=options, heartbeat=0
-            )
-            self._connection.ensure_connection(max_retries=0)
-        return self._connection.default_channel
+    @contextmanager
+    def _channel(self) -> Iterator[Any]:
+        with self._lock:
+            try:
+                if self._connection is None:
+                    options = {"confirm_publish": True} if self.is_amqp else {}
+                    self._connection = self._app.connection_for_write(
+                        transport_options=options, heartbeat=0
+                    )
+                    self._connection.ensure_connection(max_retries=0)
+                yield self._connection.default_channel
+            except BaseException:
+                self.close()
+                raise
+
+    @property
+    def _prefix(self) -> str:
+        return f"celery_throttle.{'quorum' if self.has_quorum_queues else 'classic'}"
 
     def _delay_queue(self, channel: Any, queue: str, delay_s: float) -> str:
-        """A RabbitMQ queue that passes each message on to `queue` after `delay_s`. Celery's
-        own delayed delivery needs quorum queues and a topic exchange, and drops fractions."""
-        kind = "quorum" if self.fixed_prefetch else "classic"
-        name = f"celery_throttle.{kind}.{int(delay_s * 1000)}ms.{queue}"
-        if name not in self._declared:
-            arguments = {
-                "x-message-ttl": int(delay_s * 1000),
-                "x-dead-letter-exchange": "",
-                "x-dead-letter-routing-key": queue,
-            }
-            if self.fixed_prefetch:
-                arguments["x-queue-type"] = "quorum"
-                arguments["x-dead-letter-strategy"] = "at-least-once"
-                arguments["x-overflow"] = "reject-publish"  # which that strategy requires
-            Queue(name, queue_arguments=arguments).queue_declare(channel=channel)
-            self._declared.add(name)
+        """A RabbitMQ queue that passes each message on after `delay_s`. Celery's own delayed
+        delivery needs quorum queues and a topic exchange, and drops fractions."""
+        name = f"{self._prefix}.wait-{int(delay_s * 1000)}ms.{queue}"
+        arguments = {
+            "x-message-ttl": int(delay_s * 1000),
+            "x-dead-letter-exchange": "",
+            "x-dead-letter-routing-key": self.due_queue(queue, create=True),
+        }
+        if self.has_quorum_queues:
+            arguments["x-dead-letter-strategy"] = "at-least-once"
+            arguments["x-overflow"] = "reject-publish"  # which that strategy requires
+        self._declare(channel, name, arguments)
         return name
 
+    def _declare(self, channel: Any, name: str, arguments: dict[str, Any]) -> None:
+        if name not in self._declared:
+            kind = {"x-queue-type": "quorum"} if self.has_quorum_queues else {}
+            Queue(name, queue_arguments={**arguments, **kind}).queue_declare(channel=channel)
+            self._declared.add(name)
 
-def is_quorum(queue: Any) -> bool:
+    def _ask_sqs(self, queue: str) -> float | None:
+        with suppress(Exception), self._channel() as channel:  # the user may lack the right
+            return float(internals.sqs_queue_attribute(channel, queue, "VisibilityTimeout"))
+        return None
+
+
+def _is_quorum(queue: Any) -> bool:
     return bool((queue.queue_arguments or {}).get("x-queue-type") == "quorum")

@@ -111,7 +111,7 @@ class _CurrentApp:
 
     def runtime(self) -> Runtime:
         """Celery's current app is per thread: one that has none uses the last that we saw."""
-        app = internals.app_of_this_thread()
+        app = internals.app_of_running_task() or internals.app_of_this_thread()
         if app is not None:
             self._last = runtime_of(app)
         elif self._last is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 from celery import bootsteps, signals
@@ -10,19 +9,21 @@ from celery import bootsteps, signals
 from .._limiter import slots
 from .._limiter.runtime import NO_REDIS, lookup
 from .._store import node
-from .._store.process import logger
-from . import announce, config, doorbell, internals
+from . import announce, config, internals
+from .consumer.worker import ThrottleWorker
 from .decorator import rules_of
-from .reception import Reception
-from .rules import matching_pattern, use_from_setting
+from .pool import pipe
+from .rules import use_from_setting
 
 
 def connect() -> None:
     lookup.of_current_app = config.current_runtime
     node.outage_listeners.append(announce.outage)
-    slots.wake_listeners.append(partial(doorbell.ring, doorbell.SLOT_FREED))
+    slots.wake_listeners.append(pipe.notify_line_woken)
     signals.worker_init.connect(_on_worker_init, weak=False)
+    signals.worker_process_init.connect(_on_process_init, weak=False)
     signals.worker_process_shutdown.connect(_on_process_shutdown, weak=False)
+    signals.worker_shutdown.connect(_on_worker_shutdown, weak=False)
 
 
 def problems(app: Any) -> list[str]:
@@ -51,33 +52,44 @@ def _on_worker_init(sender: Any, **_: object) -> None:
     if found := problems(app):
         # Celery logs and swallows a receiver's Exception, and would start without limits.
         raise SystemExit("celery_throttle cannot start: " + "\n  and: ".join(found))
-    reception = Reception(sender)
-    for task in app.tasks.values():
-        reception.install(task)
-    internals.on_revoke(reception.releaser.revoke_later)
-    sender.throttle_reception = reception
+    internals.listen_for_revokes()
     app.steps["consumer"].add(_Step)
-    signals.worker_shutdown.connect(lambda **_: reception.shutdown(), sender=sender, weak=False)
 
 
 class _Step(bootsteps.StartStopStep):  # type: ignore[misc]
-    """Runs each time the consumer connects to the broker, and disconnects."""
+    """Starts each time the consumer connects to the broker, and stops when it disconnects."""
 
     requires = ("celery.worker.consumer.tasks:Tasks",)
 
+    def __init__(self, consumer: Any, **options: Any) -> None:
+        super().__init__(consumer, **options)
+        consumer.throttle_worker = ThrottleWorker(consumer)
+
     def start(self, consumer: Any) -> None:
-        consumer.controller.throttle_reception.start(consumer)
-        patterns = config.runtime_of(consumer.app).settings.rules
-        used = {matching_pattern(patterns, name) for name in consumer.app.tasks}
-        for pattern in patterns.keys() - used:
-            logger.warning("throttle_rules[%r] applies to none of this worker's tasks", pattern)
+        consumer.throttle_worker.start()
 
     def stop(self, consumer: Any) -> None:
-        consumer.controller.throttle_reception.stop()
+        consumer.throttle_worker.stop()
 
-    shutdown = stop
+    def shutdown(self, consumer: Any) -> None:
+        consumer.throttle_worker.shut_down()
+
+
+def _on_worker_shutdown(sender: Any, **_: object) -> None:
+    """Celery skips the steps' shutdown if the worker had not fully started."""
+    if worker := getattr(getattr(sender, "consumer", None), "throttle_worker", None):
+        worker.shut_down()
+
+
+def _on_process_init(**_: object) -> None:
+    app = internals.app_of_this_process()
+    internals.count_only_runs()
+    # A task that was registered after the worker's checks has yet to be wrapped.
+    for task in list(app.tasks.values()):
+        if "_throttle_rules" not in vars(task) and rules_of(task):
+            internals.rebuild_tracer(task)
 
 
 def _on_process_shutdown(**_: object) -> None:
     """Pool processes leave without running `atexit`."""
-    lookup.of_current_app().flush_counters()
+    config.runtime_of(internals.app_of_this_process()).flush_counters()

@@ -95,6 +95,7 @@ class Rules:
             self.budgets.update((budget.name, budget) for budget in budgets)
             cost = self._reader(use.cost) if callable(use.cost) else use.cost
             self._parts.append((budgets, self._tenant_reader(use.tenant), cost))
+        self.has_regions = runtime.store is None or len(runtime.store.servers) > 1
         self.any_shadow = any(budget.shadow for budget in self.budgets.values())
         self.enforced = {name for name, budget in self.budgets.items() if not budget.shadow}
 

@@ -39,6 +39,11 @@ class LimitKeywords(TypedDict, total=False):
     timezone: str
     concurrency: int | str | None
     algorithm: str
+    weight: float | str | None
+
+
+class _Unstated(int):
+    """A default that can be told from the same value given on purpose."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -49,6 +54,9 @@ class Limits:
     t seconds see at most `burst + rate * t` starts; without `burst`, starts are evenly
     spaced. Longer rates are sliding ceilings, and cost Redis memory for each start in their
     period. `per_day` and `per_month` reset at midnight in `timezone`.
+
+    `weight` is no limit, and is valid alone: a tenant of weight 3 gets three times the pool time
+    of one of weight 1, and three times the turns on a shared throttle.
     """
 
     per_second: float | str | None = None
@@ -61,6 +69,7 @@ class Limits:
     timezone: str = "UTC"
     concurrency: int | str | None = None
     algorithm: str = "token_bucket"
+    weight: float | str | None = _Unstated(1)
 
     def __post_init__(self) -> None:
         for name in (*_PERIOD_SECONDS, "burst", "per_day", "per_month", "concurrency"):
@@ -70,10 +79,12 @@ class Limits:
         algorithm = parsing.choice("algorithm", self.algorithm, _ALGORITHMS)
         object.__setattr__(self, "algorithm", algorithm.replace("gcra", "token_bucket"))
         object.__setattr__(self, "timezone", _checked_timezone(self.timezone))
-        if not self._meters:
+        has_weight = not (self.weight is None or isinstance(self.weight, _Unstated))
+        object.__setattr__(self, "weight", _checked_weight(self.weight) if has_weight else 1)
+        if not (self._meters or has_weight):
             raise ValueError(
                 "no limit given: set per_second, per_minute, per_hour, rate, per_day, "
-                "per_month or concurrency"
+                "per_month, concurrency or weight"
             )
 
     def __repr__(self) -> str:
@@ -134,6 +145,13 @@ def _checked_timezone(timezone: object) -> str:
     return name
 
 
+def _checked_weight(weight: object) -> float:
+    parsed = parsing.number("weight", weight)
+    if not 0.001 <= parsed <= 1000:
+        raise ValueError(f"weight must be from 0.001 to 1000, not {weight!r}")
+    return parsed
+
+
 def meters(limits: Limits | None) -> tuple[Meter, ...]:
     return limits._meters if limits else ()
 
@@ -144,6 +162,7 @@ def keywords(limits: Limits) -> dict[str, Any]:
         field.name: getattr(limits, field.name)
         for field in dataclasses.fields(limits)
         if getattr(limits, field.name) != field.default
+        or (field.name == "weight" and not limits._meters)
     }
 
 
@@ -167,7 +186,17 @@ def coerce(value: object, origin: str) -> Limits | None:
 
 def to_text(limits: Limits) -> str:
     """The stored form. Spaces separate a bucket's fields, so it has none."""
-    return json.dumps(keywords(limits), separators=(",", ":")).replace(" ", "\\u0020")
+    return _text(keywords(limits))
+
+
+def to_old_text(limits: Limits) -> str:
+    """The stored form that workers of format version 1 can read: they know no weight."""
+    known = {name: value for name, value in keywords(limits).items() if name != "weight"}
+    return _text(known if limits._meters else {"per_second": 10**15, "burst": 10**15})
+
+
+def _text(given: Mapping[str, Any]) -> str:
+    return json.dumps(given, separators=(",", ":")).replace(" ", "\\u0020")
 
 
 def from_text(text: str) -> Limits:

@@ -23,6 +23,7 @@ class Settings:
     rules: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     tenant: str | Callable[..., object] | None = None
     backlog: str = "broker"
+    fair: bool = True  # it takes effect only where tasks are parked
     on_error: str = "local"
     timeout: float = 0.25
     inline: str | None = None
@@ -76,6 +77,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "rules": _mapping,
     "tenant": tenant_rule,
     "backlog": partial(parsing.choice, choices=("redis", "broker")),
+    "fair": parsing.switch,
     "on_error": partial(parsing.choice, choices=ON_ERROR),
     "timeout": partial(_above_zero, most=60),
     "inline": partial(parsing.choice, choices=("wait", "raise", "skip")),

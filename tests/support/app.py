@@ -228,30 +228,24 @@ if FLEET.get("refuse_publishes"):
     Broker.publish = _refusing
 
 if FLEET.get("crash_at"):  # the first worker to get there dies
-    from kombu.transport.redis import QoS
+    from celery_throttle._store.old_backlog import OldBacklog
+    from celery_throttle._tasks.consumer.lifecycle import Lifecycle
+    from celery_throttle._tasks.moves import Moves
 
-    from celery_throttle._store.lines import Line
-    from celery_throttle._tasks.handover import Handover
-
-    _owner, _is_the_moment = {
-        "_let_go": (Handover, lambda *_: True),  # parked, but not yet acknowledged
-        "verify": (Handover, lambda waiter: waiter.ticket.released),  # at the end of its countdown
-        "commit": (Line, lambda look, order, released: released),  # released, but still parked
-        "append": (QoS, lambda message, tag: "celery_throttle" in message.headers),  # just popped
+    _owner, _name, _is_the_moment = {
+        "copied": (Moves, "finish", lambda *_: True),  # but not yet acknowledged
+        "leased": (Lifecycle, "leased", lambda job: True),
+        "upgrading": (OldBacklog, "_command", lambda name, *_: name == "HDEL"),
     }[FLEET["crash_at"]]
-    _method = getattr(_owner, FLEET["crash_at"])
+    _method = getattr(_owner, _name)
 
     def _crashing(self, *args):
         if _is_the_moment(*args) and not os.path.exists(FLEET["log"] + ".crashed"):
-            time.sleep(0.3 * (_owner is QoS))  # for the releaser to finish
             open(FLEET["log"] + ".crashed", "w").close()
             os.killpg(0, 9)
         return _method(self, *args)
 
-    setattr(_owner, FLEET["crash_at"], _crashing)
-    if _owner is Line and not os.path.exists(FLEET["log"] + ".crashed"):
-        # Start nothing meanwhile: Celery repeats a task that is killed as it starts.
-        Handover.seconds_to_verify = lambda *_: 100
+    setattr(_owner, _name, _crashing)
 
 if FLEET.get("eager_restore"):
     restore_eagerly()

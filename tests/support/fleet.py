@@ -10,6 +10,8 @@ from pathlib import Path
 from celery import Celery
 
 from celery_throttle import Throttle
+from celery_throttle._store.old_backlog import directories
+from celery_throttle._tasks import config
 
 from .processes import ROOT, Worker, wait_until
 
@@ -67,11 +69,11 @@ class Fleet:
         keywords = self.config["throttles"][name]
         return Throttle(name, **{k: v for k, v in keywords.items() if k != "overrides"})
 
-    def send(self, tenant, count=1, *, first=0, seconds=0, **options):
+    def send(self, tenant, count=1, *, first=0, seconds=0, task="work", **options):
         with self.app.producer_or_acquire() as producer:
             return [
                 self.app.send_task(
-                    "work", (tenant, n, seconds, time.monotonic()), producer=producer, **options
+                    task, (tenant, n, seconds, time.monotonic()), producer=producer, **options
                 )
                 for n in range(first, first + count)
             ]
@@ -104,6 +106,10 @@ class Fleet:
         wait_until(
             lambda: throttle.status(tenant).waiting >= count, what=lambda: throttle.status(tenant)
         )
+
+    def parked(self):
+        store = config.runtime_of(self.app).store
+        return sum(directory.parked_by_queue().total() for directory in directories(store))
 
     def logs(self):
         return "\n".join(worker.logs() for worker in self.workers)

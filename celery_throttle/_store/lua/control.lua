@@ -18,25 +18,32 @@ if call.op == 'renew' then
   return {'done', now}
 end
 
--- Replies with the lines at the head of the queue, for the client to wake.
-if call.op == 'free' then
-  redis.call('ZREM', key .. ':slots', call.ticket)
-  local reply, text = {'done', now}, redis.call('GET', key)
-  local state = parse(text)
-  if state.q then
-    local mean = whole((state.h or call.held) * 0.75 + call.held * 0.25)
-    redis.call('SET', key, string.gsub(text, ' h%S+', '') .. ' h' .. mean, 'KEEPTTL')
-    local lines = key .. ':lines'
-    local few = redis.call('SCARD', lines) <= 2
-    for _, member in ipairs(few and redis.call('SMEMBERS', lines) or redis.call('ZRANGE', key .. ':order', 0, 3)) do
-      if redis.call('SISMEMBER', lines, member) == 1 then reply[#reply + 1] = member end
+-- The reply when room has been made: the lines at the head of the queue, for the client to wake.
+-- One that does not come for it soon loses its place.
+local function lines_to_wake()
+  local reply, lines = {'done', now}, key .. ':lines'
+  local few = redis.call('SCARD', lines) <= 2
+  for _, member in ipairs(few and redis.call('SMEMBERS', lines) or redis.call('ZRANGE', key .. ':order', 0, 3)) do
+    if few or redis.call('SISMEMBER', lines, member) == 1 then
+      redis.call('ZADD', key .. ':expected', 'XX', 'LT', whole(now + 300000), member)
+      reply[#reply + 1] = member
     end
   end
   return reply
 end
 
+if call.op == 'free' then
+  redis.call('ZREM', key .. ':slots', call.ticket)
+  local text = redis.call('GET', key)
+  local state = parse(text)
+  if not state.q then return {'done', now} end
+  local mean = whole((state.h or call.held) * 0.75 + call.held * 0.25)
+  redis.call('SET', key, string.gsub(text, ' h%S+', '') .. ' h' .. mean, 'KEEPTTL')
+  return lines_to_wake()
+end
+
 if call.op == 'reset' then
-  local bucket = read_bucket(key, {})
+  local bucket = read_bucket(key, {}, redis.call('GET', key))
   local state = bucket.state
   bucket.debt, state.t, state.l, state.f, state.d, state.m = 0, nil, nil, nil, nil, nil
   redis.call('UNLINK', key .. ':log')
@@ -63,7 +70,11 @@ if call.op == 'inspect' then
   return {'done', now, waiting, tonumber(first[2] or 0), bucket.pause, own and state.c or bucket.all.c or ''}
 end
 
-function ops.adjust() charge(bucket, call.amount, 0) end
+if call.op == 'adjust' then
+  charge(bucket, call.amount, 0)
+  save(bucket)
+  return call.amount < 0 and state.q and lines_to_wake() or {'done', now}
+end
 
 -- An operator's pause replaces any other. One that an API asked for only ever extends.
 function ops.pause()
@@ -97,7 +108,8 @@ function ops.resume()
 end
 
 function ops.override()
-  state.o, state.e = call.text, call.span and bucket.now + call.span
+  state.o, state.e = call.old_text, call.span and bucket.now + call.span
+  state.w = call.text ~= call.old_text and call.text or nil
   bucket.spec.meters = call.meters
   settle(bucket)
   if bucket.log_span and state.l then keep(key .. ':log', state.l + bucket.log_span - bucket.now) end

@@ -3,16 +3,17 @@
 -- ARGV[1]  the call, as JSON. See Ask in buckets.py for its fields.
 -- ARGV[2]  for each bucket {cost, meters, shared, override, all}, as JSON
 -- reply    {verdict, now, wait, the bucket and the meter that hold the call back (meter 0
---           is a pause), arrival order, members ahead, then a line of figures per bucket}
+--           is a pause), arrival order, members ahead, then a line of figures per bucket,
+--           then for a line's call {wait, meter, members ahead} of its next task, per bucket}
 --          or {'stale', ...}: see open_bucket
 -- verdict  taken   charged; start after `wait`, which is at most the nap
 --          nap     on time, but not charged: ask again after `wait`
 --          placed  in the queue under its ticket
---          refused not in the queue, or only as its line
+--          refused not in the queue under its ticket
 --          purged  an operator purged it
 local call, specs = cjson.decode(ARGV[1]), cjson.decode(ARGV[2])
 local NEAR = 5000000
-local TICKET_GRACE, RECHECK_GRACE = 100000, 1000000
+local GRACE, RECHECK_GRACE, SLOT_WAIT = 100000, 1000000, 12000000
 
 -- The longest wait among a bucket's meters, and which meter it is.
 local function longest_wait(bucket, count, ahead)
@@ -32,21 +33,55 @@ local function longest_wait(bucket, count, ahead)
   return min(ceil(longest), FOREVER), which
 end
 
+local function line_in(bucket) return bucket.spec.shared and call.rotation or call.line end
+
 -- Sets `ready`, the time to the next token, and `place`, the time to this call's own.
 local function forecast(bucket)
   bucket.ready, bucket.meter = longest_wait(bucket, 0, 0)
-  local count, ahead = 0, 0
+  local count = 0
   if bucket.state.q then
-    if call.ticket then queue_remove(bucket.key, call.ticket, call.line or call.ticket) end
+    if call.ticket and not call.line then queue_remove(bucket.key, call.ticket) end
     queue_prune(bucket, bucket.ready == 0)
-    -- Those who wait for a slot must not hold back a call that needs none.
-    if call.lease or not bucket.slots or bucket.held < bucket.slots[2] then
-      count, ahead = queue_ahead(bucket, call.order)
+    if call.line then
+      count = queue_ahead_of_line(bucket, line_in(bucket))
+    elseif call.lease or not bucket.slots or bucket.held < bucket.slots[2] then
+      -- Those who wait for a slot must not hold back a call that needs none.
+      count = queue_ahead(bucket, call.order)
     end
   end
+  local ahead = queue_cost(bucket, count)
   bucket.count, bucket.place = count, bucket.ready
   if call.behind then count, ahead = count + call.behind, ahead + call.behind * bucket.spec.cost end
   if count > 0 then bucket.place, bucket.meter = longest_wait(bucket, count, ahead) end
+end
+
+-- How long a member that has to wait for `wait` keeps its place without asking again.
+local function back_in(wait)
+  return call.recheck and call.recheck < wait and call.recheck + RECHECK_GRACE or wait + GRACE
+end
+
+-- A line stands in the queue of each bucket that holds its next task back. It goes to the back
+-- whenever one of its tasks starts. Replies with that task's outlook in each bucket.
+local function place_line(buckets, has_started)
+  local outlook, longest = {}, 0
+  for i, bucket in ipairs(buckets) do
+    local wait, meter, count = bucket.place, bucket.meter, bucket.count
+    if has_started then
+      count = bucket.others or 0
+      wait, meter = longest_wait(bucket, count, queue_cost(bucket, count))
+    end
+    outlook[i], longest = {wait, meter, count}, max(longest, wait)
+  end
+  for i, bucket in ipairs(buckets) do
+    local wait, member = outlook[i][1], line_in(bucket)
+    if has_started and (wait == 0 or not call.more) then
+      if bucket.stands then queue_remove(bucket.key, member) end
+    elseif wait > 0 and (wait >= longest or not bucket.spec.shared) then
+      local order = (has_started or not bucket.stands) and now
+      queue_join(bucket, member, true, order, bucket.spec.cost, bucket.lacks_slot and SLOT_WAIT or back_in(wait))
+    end
+  end
+  return outlook
 end
 
 -- Whether the bucket can be charged now for a start `delay` from now.
@@ -76,7 +111,7 @@ end
 local function take(bucket, delay)
   charge(bucket, bucket.spec.cost, delay)
   bucket.state.a = nil
-  if bucket.state.q and redis.call('EXISTS', bucket.key .. ':order') == 0 then bucket.state.q = nil end
+  if bucket.state.q and not bucket.stands and redis.call('EXISTS', bucket.key .. ':order') == 0 then bucket.state.q = nil end
   if call.lease and bucket.slots then
     redis.call('ZADD', bucket.key .. ':slots', whole(now + call.lease), call.ticket)
     keep(bucket.key .. ':slots', call.lease)
@@ -113,14 +148,13 @@ end
 
 if verdict == 'taken' then
   for _, bucket in ipairs(buckets) do take(bucket, ready) end
-elseif verdict ~= 'purged' and call.ticket then
-  local far = call.horizon and (wait > call.horizon or lacks_slot)
-  if not far and verdict == 'refused' then verdict = 'placed' end
-  local member = not far and call.ticket or call.line
-  local back_in = wait + (far and RECHECK_GRACE or TICKET_GRACE)
-  if far and lacks_slot then back_in = max(back_in, 10000000) end
-  if call.recheck and call.recheck < wait then back_in = call.recheck + RECHECK_GRACE end
-  if member and not order then
+end
+local outlook = {}
+if call.line then
+  outlook = place_line(buckets, verdict == 'taken')
+elseif verdict ~= 'taken' and verdict ~= 'purged' and call.ticket and wait <= (call.horizon or FOREVER) then
+  if verdict == 'refused' then verdict = 'placed' end
+  if not order then
     order = now
     for _, bucket in ipairs(buckets) do
       if bucket.state.q then order = max(order, queue_last(bucket) + 1) end
@@ -129,8 +163,8 @@ elseif verdict ~= 'purged' and call.ticket then
   for _, bucket in ipairs(buckets) do
     -- Queue only where it matters. A call that waits for its own tenant's limit, or for a
     -- long time, would keep others from tokens that it cannot use.
-    if member and (bucket.place >= wait or (not bucket.spec.shared and wait <= NEAR and not far)) then
-      queue_join(bucket, member, far, order, bucket.spec.cost, back_in)
+    if bucket.place >= wait or (not bucket.spec.shared and wait <= NEAR) then
+      queue_join(bucket, call.ticket, false, order, bucket.spec.cost, back_in(wait))
     end
   end
 end
@@ -138,7 +172,8 @@ end
 local held_by = buckets[binding]
 local reply = {verdict, now, wait, binding, held_by.meter, order or 0, held_by.count}
 for i, bucket in ipairs(buckets) do
-  if verdict == 'taken' or call.ticket or bucket.stepped_back or bucket.state.a then save(bucket) end
+  if verdict == 'taken' or call.ticket or call.line or bucket.stepped_back or bucket.state.a then save(bucket) end
   reply[7 + i] = figures(bucket)
 end
+for _, one in ipairs(outlook) do reply[#reply + 1] = one end
 return reply

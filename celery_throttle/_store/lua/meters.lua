@@ -179,9 +179,9 @@ end
 -- Opens the bucket at KEYS[i], or tells the client what it had wrong: an override, the
 -- whole throttle's controls (at `all_key`, if they are in this slot) or the date.
 local function open_bucket(i, spec, all_key)
-  local bucket = read_bucket(KEYS[i], spec)
-  local override, all = bucket.state.o or '', spec.all
-  if all_key then all = redis.call('GET', all_key) or '' end
+  local found = redis.call('MGET', KEYS[i], all_key or KEYS[i])
+  local bucket = read_bucket(KEYS[i], spec, found[1])
+  local override, all = bucket.state.w or bucket.state.o or '', all_key and (found[2] or '') or spec.all
   local current = override == spec.override and all == spec.all
   for _, meter in ipairs(spec.meters) do
     if type(meter[3]) == 'table' and not period_now(meter[3]) then current = false end

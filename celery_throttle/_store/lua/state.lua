@@ -21,8 +21,8 @@ local function digits(number)
 end
 
 -- bucket.now never runs backwards: when Redis's clock does, the field k takes up the step.
-local function read_bucket(key, spec)
-  local state, stamp, debt, capacity = parse(redis.call('GET', key))
+local function read_bucket(key, spec, text)
+  local state, stamp, debt, capacity = parse(text)
   local bucket = {key = key, spec = spec, state = state, debt = debt or 0, capacity = capacity}
   bucket.now = now + (state.k or 0)
   bucket.stamp = stamp or bucket.now
@@ -30,6 +30,7 @@ local function read_bucket(key, spec)
     bucket.now, bucket.stepped_back, state.k = bucket.stamp, true, bucket.stamp - now
   end
   if state.e and state.e <= bucket.now then state.o, state.e = nil, nil end
+  if not state.o then state.w = nil end
   if state.z and state.z <= bucket.now then state.b, state.z = nil, nil end
   if state.q and state.q <= bucket.now then state.q, state.a, state.h = nil, nil, nil end
   if state.y and state.y <= bucket.now then state.x, state.y = nil, nil end

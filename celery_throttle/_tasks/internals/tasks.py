@@ -1,4 +1,4 @@
-"""Every use of Celery's and kombu's private parts. Check this file first when they change."""
+"""Apps and tasks."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import functools
 import inspect
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -14,14 +14,16 @@ from celery import _state, states
 from celery.app import base, trace
 from celery.app.task import Context
 from celery.local import PromiseProxy, Proxy
-from celery.worker import state as worker_state
-from celery.worker.control import Panel
-
-# Apps and tasks
 
 
 def app_of_this_thread() -> Any:
     return _state._tls.current_app
+
+
+def app_of_running_task() -> Any:
+    """A task's body may make another app the current one."""
+    task = _state.get_current_task()
+    return task and task.app
 
 
 def only_app() -> Any:
@@ -111,73 +113,3 @@ def close_old_database_connections() -> None:
     if database := sys.modules.get("django.db"):
         with suppress(Exception):  # Django may not be set up
             database.close_old_connections()
-
-
-# The worker
-
-
-class _Standin:
-    """`target`, with some attributes replaced."""
-
-    def __init__(self, target: Any, **replaced: Any) -> None:
-        self.__dict__.update(replaced, _target=target)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._target, name)
-
-
-def intercept_pool(consumer: Any, apply_async: Callable[..., Any]) -> Any:
-    """The consumer for a task's strategy to see, with our `apply_async` in its pool."""
-    return _Standin(consumer, pool=_Standin(consumer.pool, apply_async=apply_async))
-
-
-def request_of(pool_options: dict[str, Any]) -> Any:
-    return getattr(pool_options.get("accept_callback"), "__self__", None)
-
-
-def forget_request(request: Any) -> None:
-    worker_state.task_ready(request)
-
-
-def is_revoked(task_id: str) -> bool:
-    return task_id in worker_state.revoked
-
-
-def revoke(task_id: str) -> None:
-    worker_state.revoked.add(task_id)
-
-
-def on_revoke(callback: Callable[[Iterable[str]], None]) -> None:
-    """Calls back with the ids in each `revoke` that this worker hears."""
-
-    def listen(command: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(command)
-        def listening(state: Any, *args: Any, **kwargs: Any) -> Any:
-            ids = kwargs.get("task_id") or []
-            callback([ids] if isinstance(ids, str) else ids)
-            return command(state, *args, **kwargs)
-
-        return listening
-
-    for name in ("revoke", "terminate"):
-        Panel.data[name] = listen(Panel.data[name])
-
-
-def source_queue(consumer: Any, message: Any) -> Any:
-    """The kombu `Queue` that delivered `message`, or None if we cannot tell."""
-    tasks, route = consumer.task_consumer, message.delivery_info
-    queues = {queue.name: queue for queue in tasks.queues} if tasks else {}
-    if tasks and "consumer_tag" in route:
-        names = [name for name, tag in tasks._active_tags.items() if tag == route["consumer_tag"]]
-    elif not route.get("exchange"):
-        names = [route.get("routing_key")]
-    else:  # Redis and other virtual transports do not say: redo their routing
-        channel, exchange = message.channel, route["exchange"]
-        table = [
-            channel.typeof(exchange).prepare_bind(queue.name, exchange, binding.routing_key, None)
-            for queue in queues.values()
-            for binding in [queue, *queue.bindings]
-            if binding.exchange and binding.exchange.name == exchange
-        ]
-        names = sorted(channel.typeof(exchange).lookup(table, exchange, route["routing_key"], None))
-    return next((queues[name] for name in names if name in queues), None)

@@ -1,0 +1,221 @@
+"""Sends tasks to the pool by way of the gate, and brings back word of how they went."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from celery.exceptions import WorkerLostError
+
+from ..._limiter import turn
+from .. import internals
+from ..job import Job, State
+from ..pool import gate
+from ..pool.gate import Refusal, Visit
+from ..pool.pipe import Notice, Pipe
+from ..redis_backlog.forecast import Report
+from .dispatcher import Dispatcher
+from .lifecycle import Lifecycle
+from .loop import Loop
+
+_MOST_LOST_PROCESSES = 3
+
+
+class PoolCalls:
+    def __init__(
+        self, consumer: Any, loop: Loop, pipe: Pipe, lifecycle: Lifecycle, dispatcher: Dispatcher
+    ) -> None:
+        self.loop, self.pipe, self.lifecycle, self.dispatcher = loop, pipe, lifecycle, dispatcher
+        self.gate_can_notify = True
+        self.in_pool: dict[int, PoolCall] = {}
+        self.starts: Counter[str] = Counter()
+        self._apply_async: Callable[..., Any] = consumer.pool.apply_async
+        self._next_number = itertools.count(1).__next__
+
+    def apply_async(self, trace: Any, args: Any = None, *more: Any, **options: Any) -> Any:
+        """Takes the place of the pool's own."""
+        request = internals.request_of(options)
+        job = vars(request.message).pop("throttle_job", None) if request else None
+        if job is None and (request is None or "throttle_run" not in vars(request)):
+            return self._apply_async(trace, args, *more, **options)
+        call = PoolCall(self, self._next_number(), request, job, options)
+        if job and job.rules:
+            self.lifecycle.sent_to_gate(job)
+            self.in_pool[call.number] = call
+            trace, args = gate.run, (trace, tuple(self._visit(call, job)), *args)
+        return self._apply_async(trace, args, *more, **call.pool_options())
+
+    def notice(self, notice: int, number: int, report: Report | None) -> None:
+        """From the pipe, or from a thread of the pool."""
+        if notice == Notice.LINE_WOKEN:
+            self.loop.call(self.dispatcher.line_woken)
+        elif call := self.in_pool.get(number):
+            if notice == Notice.ADMITTED:
+                call.admitted(report)
+            else:
+                call.was_sent_back = True
+
+    def take_back_abandoned(self) -> None:
+        """Celery forgets what the pool had not begun when its connection goes."""
+        late_at = time.monotonic() - 2
+        late = [call for call in list(self.in_pool.values()) if call.lease_ends < late_at]
+        if late:
+            self.pipe.read()
+        for call in late:
+            call.abandon()
+
+    def shut_down(self) -> None:
+        """The pool has stopped, perhaps without passing on its last results."""
+        for call in list(self.in_pool.values()):
+            if call.was_sent_back:
+                call.returned(Refusal(None, []))
+
+    def _visit(self, call: PoolCall, job: Job) -> Visit:
+        header, lease = job.header, job.lease
+        parks_in = job.queue if self.lifecycle.parks(job) else ""
+        visit = Visit(call.number, self.pipe.name, header.id, header.shard, parks_in)
+        if not job.has_waited:
+            # With regions we do not know whose clock to go by yet.
+            has_order = not parks_in and job.rules and not job.rules.has_regions
+            return visit._replace(order=job.arrived_us()) if has_order else visit
+        visit = visit._replace(since=header.since, waited_s=job.waited_s())
+        visit = visit._replace(sent_back=header.sent_back, order=header.order)
+        if lease and not lease.is_exit:
+            from_line = lease.for_gate()
+            call.lease_ends, on_time_until = from_line.lease_ends, time.monotonic() + 1
+            # A line's tasks go to each shard in turn. Its max_wait is judged in the line.
+            return visit._replace(
+                shard=lease.serial, on_time_until=on_time_until, from_line=from_line
+            )
+        return visit._replace(on_time_until=job.due_at + turn.LATE_S if header.firm else 0)
+
+
+class PoolCall:
+    """Stands in for the callbacks that Celery gives the pool. Celery hears that a throttled task
+    was accepted, and so acknowledges it and reports it started, only once the gate lets it in.
+    The pool calls from its own threads."""
+
+    def __init__(
+        self, calls: PoolCalls, number: int, request: Any, job: Job | None, celery: dict[str, Any]
+    ) -> None:
+        self.number, self.was_sent_back, self.lease_ends = number, False, math.inf
+        self._calls, self._request, self._job, self._celery = calls, request, job, celery
+        self._run = vars(request).pop("throttle_run", None)
+        self._is_admitted = not (job and job.rules and calls.gate_can_notify)
+        self._report: Report | None = None
+        self._acceptance: tuple[Any, ...] | None = None
+        self._is_over = False
+        self._lock = threading.Lock()
+
+    def pool_options(self) -> dict[str, Any]:
+        return {
+            **self._celery,
+            "accept_callback": self._accepted,
+            "callback": self.returned,
+            "error_callback": self._failed,
+            "timeout_callback": self._timed_out,
+        }
+
+    def admitted(self, report: Report | None = None) -> None:
+        """The gate's notice and the pool's acceptance come in either order."""
+        with self._lock:
+            self._is_admitted, self._report = True, report or self._report
+            acceptance, self._acceptance = self._acceptance, None
+        if acceptance is None:
+            return
+        self.lease_ends, job = math.inf, self._job
+        if job:
+            self._calls.lifecycle.admitted(job, self._report)
+            self._calls.starts[job.queue] += 1
+        self._celery["accept_callback"](*acceptance)
+        if job and job.lease:  # it is acknowledged late, but its report is wanted now
+            self._calls.dispatcher.flush(job.lease)
+
+    def returned(self, result: Any, **details: Any) -> None:
+        if isinstance(result, Refusal):
+            if result.answer is None:
+                self.admitted()
+            self._take_back(result)
+            return
+        self._catch_up()
+        try:
+            self._celery["callback"](result, **details)
+        finally:
+            self._end(result[2] if type(result) is tuple else None)
+
+    def abandon(self) -> None:
+        """Its lease may have lapsed, so the gate will refuse it if it ever gets there."""
+        if not self._is_admitted:
+            self._take_back(None)
+        elif self._job:  # it ran, and the pool will never say how it went
+            self._calls.lifecycle.acknowledge(self._job)
+            self._end(None)
+
+    def _accepted(self, *acceptance: Any) -> None:
+        with self._lock:
+            self._acceptance = acceptance
+        if self._is_admitted:
+            self.admitted()
+
+    def _failed(self, info: Any, **details: Any) -> None:
+        self._calls.pipe.read()
+        job, error = self._job, getattr(info.exception, "exc", info.exception)
+        # The process died before the task began, so nothing is run twice by trying again.
+        died_at_gate = isinstance(error, WorkerLostError) and not self._is_admitted
+        if job and died_at_gate and job.lost_processes < _MOST_LOST_PROCESSES:
+            job.lost_processes += 1
+            self._take_back(None)
+        elif self.was_sent_back:
+            self._take_back(Refusal(None, []))
+        else:
+            self.admitted()
+            try:
+                self._celery["error_callback"](info, **details)
+            finally:
+                self._end(None)
+
+    def _timed_out(self, *details: Any, **named: Any) -> None:
+        self.admitted()
+        self._celery["timeout_callback"](*details, **named)
+        if named.get("soft", details and details[0]) is False:
+            self._end(None)
+
+    def _catch_up(self) -> None:
+        if not self._is_admitted and self._job and self._job.lease:
+            self._calls.pipe.read()  # for its report
+        self.admitted()
+
+    def _close(self) -> bool:
+        """False if the call was over already."""
+        with self._lock:
+            was_over, self._is_over = self._is_over, True
+        self._calls.in_pool.pop(self.number, None)
+        return not was_over
+
+    def _end(self, runtime_s: float | None) -> None:
+        if self._close():
+            self._calls.loop.call(partial(self._finish, runtime_s))
+
+    def _finish(self, runtime_s: float | None) -> None:
+        if self._job and self._job.state is State.RUNNING:
+            self._calls.lifecycle.finished(self._job)
+        self._calls.dispatcher.process_freed(self._run, runtime_s, has_run=True)
+
+    def _take_back(self, refusal: Refusal | None) -> None:
+        if self._close():
+            internals.forget_request(self._request)
+            self._calls.loop.call(partial(self._return, refusal))
+
+    def _return(self, refusal: Refusal | None) -> None:
+        assert self._job is not None
+        if self._request.acknowledged:
+            self._job.delivery = None
+        self._calls.lifecycle.returned(self._job, refusal)
+        has_run = refusal is not None and refusal.answer is None
+        self._calls.dispatcher.process_freed(self._run, None, has_run=has_run)

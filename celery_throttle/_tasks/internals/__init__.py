@@ -1,0 +1,5 @@
+"""Every use of Celery's, kombu's and billiard's private parts. Look here when they change."""
+
+from .consumer import *  # noqa: F403
+from .pool import *  # noqa: F403
+from .tasks import *  # noqa: F403

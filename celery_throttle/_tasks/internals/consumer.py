@@ -1,0 +1,198 @@
+"""The worker's consumer, its books and its channel."""
+
+from __future__ import annotations
+
+import functools
+import socket
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from celery.worker import state
+from celery.worker.control import Panel
+from celery.worker.request import Request
+from celery.worker.strategy import hybrid_to_proto2
+from kombu.transport import virtual
+
+
+def intercept(
+    consumer: Any,
+    wrapper_for: Callable[[Any], Callable[[Any], Any]],
+    on_request: Callable[[Any], None],
+    apply_async: Callable[..., Any],
+) -> None:
+    """Puts us in the path of a task at three points: as its message comes, as its request is
+    about to go to the pool, and as the pool takes it."""
+    update_strategies = consumer.update_strategies
+
+    def update_and_wrap() -> None:
+        # These come first: they may wrap a task's body, and Celery builds the tracers here.
+        wrappers = {name: wrapper_for(task) for name, task in list(consumer.app.tasks.items())}
+        update_strategies()
+        for name, wrap in wrappers.items():
+            consumer.strategies[name] = wrap(consumer.strategies[name])
+
+    consumer.update_strategies, consumer.on_task_request = update_and_wrap, on_request
+    consumer.pool.apply_async = apply_async
+
+
+def when_queues_change(consumer: Any, callback: Callable[[], None]) -> None:
+    """Calls back whenever the consumer has begun or stopped consuming a queue."""
+
+    def follow(method: Callable[..., Any]) -> Callable[..., Any]:
+        def followed(*args: Any, **kwargs: Any) -> Any:
+            result = method(*args, **kwargs)
+            callback()
+            return result
+
+        return followed
+
+    tasks = consumer.task_consumer
+    tasks.consume, tasks.cancel_by_queue = follow(tasks.consume), follow(tasks.cancel_by_queue)
+
+
+def consumes(consumer: Any, queue: str) -> bool:
+    return bool(consumer.task_consumer and consumer.task_consumer.consuming_from(queue))
+
+
+def lasting_queues(consumer: Any) -> list[str]:
+    """Those that it consumes now, except broadcast and other temporary ones."""
+    queues = consumer.task_consumer.queues
+    return [q.name for q in queues if consumes(consumer, q.name) and not is_temporary(q)]
+
+
+def is_temporary(queue: Any) -> bool:
+    return bool(queue.auto_delete or queue.exclusive)
+
+
+def source_queue(consumer: Any, message: Any) -> Any:
+    """The kombu `Queue` that delivered `message`, or None if we cannot tell."""
+    tasks, route = consumer.task_consumer, message.delivery_info
+    queues = {queue.name: queue for queue in tasks.queues} if tasks else {}
+    if tasks and "consumer_tag" in route:
+        names = [name for name, tag in tasks._active_tags.items() if tag == route["consumer_tag"]]
+    elif not route.get("exchange"):
+        names = [route.get("routing_key")]
+    else:  # Redis and other virtual transports do not say: redo their routing
+        channel, exchange = message.channel, route["exchange"]
+        table = [
+            channel.typeof(exchange).prepare_bind(queue.name, exchange, binding.routing_key, None)
+            for queue in queues.values()
+            for binding in [queue, *queue.bindings]
+            if binding.exchange and binding.exchange.name == exchange
+        ]
+        names = sorted(channel.typeof(exchange).lookup(table, exchange, route["routing_key"], None))
+    return next((queues[name] for name in names if name in queues), None)
+
+
+def also_consume(task_consumer: Any, queue: str, tag: str) -> None:
+    """Has RabbitMQ deliver another queue's messages to Celery, which does not list that queue."""
+    task_consumer.channel.basic_consume(queue, tag, callback=task_consumer._receive_callback)
+
+
+def sqs_queue_attribute(channel: Any, queue: str, name: str) -> str:
+    client = channel.sqs(queue=channel.canonical_queue_name(queue))
+    found = client.get_queue_attributes(QueueUrl=channel._new_queue(queue), AttributeNames=[name])
+    return str(found["Attributes"][name])
+
+
+# Prefetch
+
+
+def has_fixed_prefetch(consumer: Any) -> bool:
+    """Whether RabbitMQ counts for each consumer, so that a change does not reach a running one."""
+    return bool(consumer.connection and consumer.connection.qos_semantics_matches_spec)
+
+
+def raise_prefetch(qos: Any) -> bool:
+    """False at `worker_eta_task_limit`, where kombu skips the rise but not the fall."""
+    most = getattr(qos, "max_prefetch", None)
+    if most is not None and qos.value >= most:
+        return False
+    qos.increment_eventually()
+    return True
+
+
+def prefetches_nothing(consumer: Any) -> bool:
+    """Whether the prefetch count is no more than the number of processes."""
+    return bool(consumer.prefetch_multiplier == 1)
+
+
+def keep_reading(consumer: Any, wanted: Callable[[], bool]) -> None:
+    """Under `worker_disable_prefetch` Celery reads nothing while the pool is full."""
+    qos = getattr(consumer.task_consumer.channel, "qos", None)
+    if isinstance(qos, virtual.QoS) and (has_process := vars(qos).get("can_consume")):
+        qos.can_consume = lambda: has_process() or (wanted() and type(qos).can_consume(qos))
+
+
+# Unacknowledged messages on a Redis broker
+
+
+def forget_delivery(message: Any) -> None:
+    """Keeps kombu from restoring a message as its channel closes. If Redis is out then, the error
+    ends the worker, and the message waits for its visibility timeout."""
+    qos = getattr(message.channel, "_qos", None)
+    if qos is not None and hasattr(qos, "restore_by_tag"):
+        qos._delivered.pop(message.delivery_tag, None)
+
+
+def restore_delivery(consumer: Any, message: Any) -> None:
+    """Puts such a message back in its queue, over the consumer's present connection."""
+    qos = getattr(consumer.task_consumer.channel, "qos", None)
+    if qos is not None and hasattr(qos, "restore_by_tag"):
+        qos.restore_by_tag(message.delivery_tag)
+
+
+# Requests
+
+
+def requests_in_hand() -> int:
+    """How many are running, or waiting for a process."""
+    return len(state.reserved_requests)
+
+
+def forget_request(request: Any) -> None:
+    state.task_ready(request)
+
+
+def is_revoked(task_id: str) -> bool:
+    return task_id in state.revoked
+
+
+def announce_revoked(app: Any, message: Any, reason: str, events: Any) -> None:
+    """Stores REVOKED, and sends Celery's signal and event, as Celery does for its own revokes."""
+    body, headers = message.payload, message.headers
+    if isinstance(body, dict):
+        body, headers, _, _ = hybrid_to_proto2(message, body)
+    task = app.tasks.get(headers["task"]) or app.tasks["celery.accumulate"]
+    request = Request(
+        message,
+        app=app,
+        task=task,
+        eventer=events,
+        hostname=events.hostname if events else socket.gethostname(),
+        body=body,
+        headers=headers,
+        decoded=True,
+    )
+    request._announce_revoked(reason, False, None, reason == "expired")
+
+
+revoke_listeners: list[Callable[[Iterable[str]], None]] = []
+
+
+@functools.cache
+def listen_for_revokes() -> None:
+    """Has the listeners called with the ids in each `revoke` that this process hears."""
+
+    def listen(command: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(command)
+        def listening(panel: Any, *args: Any, **kwargs: Any) -> Any:
+            ids = kwargs.get("task_id") or []
+            for listener in revoke_listeners:
+                listener([ids] if isinstance(ids, str) else ids)
+            return command(panel, *args, **kwargs)
+
+        return listening
+
+    for name in ("revoke", "terminate"):
+        Panel.data[name] = listen(Panel.data[name])

@@ -1,0 +1,79 @@
+"""Pools, and the processes in them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import billiard
+from celery import _state, states
+from celery.app import trace
+from celery.app.task import Context
+from celery.concurrency import prefork, solo
+
+from ..._store.process import logger
+
+
+def is_prefork(pool: Any) -> bool:
+    return isinstance(pool, prefork.TaskPool)
+
+
+def is_solo(pool: Any) -> bool:
+    return isinstance(pool, solo.TaskPool)
+
+
+def spawns_processes() -> bool:
+    """Celery's own setting is not the last word: on macOS billiard spawns by default."""
+    return bool(billiard.get_start_method() != "fork")
+
+
+def request_of(pool_options: dict[str, Any]) -> Any:
+    request = getattr(pool_options.get("accept_callback"), "__self__", None)
+    return request if hasattr(request, "message") else None
+
+
+def app_of_this_process() -> Any:
+    """In a pool process, the worker's app, whichever one a task has made current since."""
+    return _state.default_app or _state.get_current_app()
+
+
+def rebuild_tracer(task: Any) -> None:
+    """The tracer keeps the body that the task had when it was built."""
+    hostname = trace._localized[2] if trace._localized else None
+    task.__trace__ = trace.build_tracer(task.name, task, task.app.loader, hostname, app=task.app)
+
+
+def mark_pending_again(task: Any, request: dict[str, Any]) -> None:
+    """Undoes the STARTED state of a task that has been sent back."""
+    ignores_result = request.get("ignore_result")
+    if task.track_started and not (
+        task.ignore_result if ignores_result is None else ignores_result
+    ):
+        try:
+            task.backend.store_result(request["id"], None, states.PENDING, request=Context(request))
+        except Exception as error:  # the task matters more than its state
+            logger.warning("Throttle: a task that was sent back stays STARTED: %r", error)
+
+
+class _MostRuns(int):
+    """Stands in for `--max-tasks-per-child`, which billiard compares with its count of jobs."""
+
+    refusals = 0
+
+    def __gt__(self, jobs: int) -> bool:
+        return int(self) > jobs - _MostRuns.refusals
+
+    def __eq__(self, jobs: object) -> bool:
+        return jobs == int(self) + _MostRuns.refusals
+
+    __hash__ = int.__hash__
+
+
+def count_only_runs() -> None:
+    """Call it as a pool process starts."""
+    worker = getattr(billiard.current_process(), "_target", None)
+    if worker is not None and getattr(worker, "maxtasks", None):
+        worker.maxtasks, _MostRuns.refusals = _MostRuns(worker.maxtasks), 0
+
+
+def count_refusal() -> None:
+    _MostRuns.refusals += 1

@@ -1,0 +1,103 @@
+"""Keeps a move from doubling a task.
+
+A task moves, into its line or back to the broker, by being copied and then acknowledged. A crash
+in between leaves two, so each move has a marker in Redis that lets only one of them go on.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from collections import defaultdict, deque
+from contextlib import suppress
+
+from .._limiter.turn import new_ticket
+from .._store.backlog import Backlog
+from .._store.lines import line_named
+from .._store.markers import Markers
+from .._store.node import Unreachable
+from .._store.plans import to_json
+from .._store.scripts import Command, command
+from .._store.servers import Server
+from .._store.store import Store
+from .job import Job
+
+_ACK_LANDS_S = 2.0
+
+Marker = tuple[Server, str]
+
+
+class Moves:
+    def __init__(self, store: Store | None) -> None:
+        self._store = store
+        self._finished: deque[tuple[float, Server, str]] = deque()
+
+    def is_first_copy(self, job: Job) -> bool:
+        """Raises `Unreachable` if Redis is out and may hold a copy that would run later."""
+        header, is_first = job.header, True
+        try:
+            is_first = self._store is None or self._check(job, self._store)
+        except Unreachable:
+            if header.released or header.maybe_parked:
+                raise
+        job.may_have_twin = header.released = False
+        header.source = header.region = header.maybe_parked = ""
+        return is_first
+
+    def open_marker(self, job: Job) -> Marker | None:
+        """Call it before copying a job to the broker."""
+        if self._store is not None:
+            markers = Markers(self._store, job.line)
+            with suppress(Unreachable):  # then only a crash just now can double it
+                return markers.server, markers.open(name_of(job))
+        return None
+
+    def finish(self, job: Job, marker: Marker | None) -> None:
+        """Acknowledges the source of a move, and drops the marker once that has surely landed."""
+        delivery, job.delivery = job.delivery, None
+        if (delivery is None or delivery.acknowledge()) and marker:
+            self._finished.append((time.monotonic() + _ACK_LANDS_S, *marker))
+
+    def keep_markers(self) -> None:
+        """The connection is going, perhaps with acknowledgements in it."""
+        self._finished = deque()
+
+    def drop_old_markers(self) -> None:
+        finished, now = self._finished, time.monotonic()
+        commands: dict[Server, list[Command]] = defaultdict(list)
+        while finished and finished[0][0] < now:
+            _, server, key = finished.popleft()
+            commands[server].append(command("DEL", key))
+        for server, batch in commands.items():
+            server.run_many(batch)
+
+    def _check(self, job: Job, store: Store) -> bool:
+        header, name = job.header, name_of(job)
+        if header.maybe_parked and job.claims:
+            marker, _, entry = header.maybe_parked.partition(" ")
+            backlog = Backlog(store, store.server(job.line.tenant))
+            if backlog.run(("was_parked", f"{backlog.root}sender:{marker}", entry))[0]:
+                return False
+        if header.source:
+            server = store.server_in(header.region) if header.released else None
+            markers = Markers(store, line_named(header.line), server)
+            if not markers.copy_arrives(header.source, name, header.released and header.due):
+                return False
+        if job.claims and (job.delivery is None or job.delivery.may_have_been_copied):
+            job.name = name = Markers(store, job.line).source_returns(name)
+        return bool(name)
+
+
+def name_of(job: Job) -> str:
+    """The same for a message and its redelivery, and different for any other."""
+    if not job.name:
+        job.name = (job.header.copy or _digest(job)) if job.delivery else new_ticket()
+    return job.name
+
+
+def _digest(job: Job) -> str:
+    assert job.delivery is not None
+    body, about = job.message.body, [job.task_id, str(job.fields.get("retries")), job.delivery.id]
+    digest = hashlib.sha256(to_json(about).encode())
+    digest.update(body.encode(errors="replace") if isinstance(body, str) else body)
+    return digest.hexdigest()[:24]

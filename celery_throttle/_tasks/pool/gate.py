@@ -1,0 +1,219 @@
+"""The gate runs in the executing process, just before Celery traces the task.
+
+Nothing else lets a throttled task start, and a task that it refuses leaves no trace: no state,
+no signal, no retry spent.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from kombu.serialization import loads, prepare_accept_content
+
+from ..._limiter import judge, running, turn
+from ..._limiter.budget import Claim, OverridesFailed
+from ..._limiter.running import Running
+from ..._limiter.slots import Slots
+from ..._store.buckets import Answer, Ask
+from ..._store.lines import line_id
+from ..._store.process import log_rarely
+from ..._values.limits import Limits
+from .. import internals
+from ..decorator import rules_of
+from ..redis_backlog import forecast
+from ..redis_backlog.forecast import FromLine, Report
+from ..rules import Rules
+from .pipe import Notice, notify, pipes
+
+MOST_SENT_BACK = 20
+LONGEST_COUNTDOWN_S = 256.0
+_OVERRIDES_RETRY_S = 2.0
+
+
+class Visit(NamedTuple):
+    """What the consumer tells the gate about a task. Times are as in `Header`."""
+
+    number: int
+    pipe: str
+    ticket: str
+    shard: int
+    parks_in: str  # its queue, if a refusal will park it; it then takes no place of its own
+    order: int = 0
+    since: int = 0
+    waited_s: float = 0
+    sent_back: int = 0
+    on_time_until: float = 0  # on the monotonic clock, which all processes share
+    from_line: FromLine | None = None
+
+
+class Refusal(NamedTuple):
+    """What the gate returns in place of a result."""
+
+    answer: Answer | None  # None if the body ran, and sent the task back
+    claims: list[tuple[str, str | None, float, Limits | None]]  # with the answer of `overrides`
+    report: Report | None = None
+
+
+def run(
+    trace: Callable[..., Any],
+    visit_fields: tuple[Any, ...],
+    name: str,
+    task_id: str,
+    request: dict[str, Any],
+    body: Any,
+    content_type: str | None,
+    content_encoding: str | None,
+) -> Any:
+    """Takes the place of Celery's `trace` in the pool, with the same arguments after ours."""
+    visit = Visit(*visit_fields)
+    app = pipes[visit.pipe].app if visit.pipe in pipes else internals.app_of_this_process()
+    task = app.tasks[name]
+    rules = rules_of(task)
+    assert rules is not None
+    if content_type:
+        body = loads(body, content_type, content_encoding, accept=_accepted_content(app))
+
+    slots: list[Slots | None] = []
+    try:
+        try:
+            claims = _claims(rules, body, request)
+            enforced = [c for c in claims if not c.budget.shadow] if rules.any_shadow else claims
+            answer = _ask_for_tokens(enforced, visit, slots) if enforced else Answer("taken")
+            if answer.verdict != "taken":
+                return _refuse(rules, enforced, visit, answer)
+        except Exception as error:
+            notify(visit.pipe, Notice.ADMITTED, visit.number)
+            return internals.report_failure(task, error, request, body)
+        if len(enforced) < len(claims):
+            shadowed = [claim for claim in claims if claim.budget.shadow]
+            slots.append(turn.try_in_shadow(shadowed, visit.ticket, slot=True))
+
+        report = forecast.report(enforced, answer, visit.from_line) if visit.from_line else None
+        notify(visit.pipe, Notice.ADMITTED, visit.number, report)
+        may_requeue = bool(enforced) and visit.sent_back < MOST_SENT_BACK - 1
+        state = Running(rules.runtime, claims, set(rules.uses), may_requeue)
+        context = running.current.set(state)
+        try:
+            result = trace(name, task_id, request, body, None, None)
+        finally:
+            running.current.reset(context)
+    finally:
+        for held in slots:
+            if held:
+                held.free()
+    if not state.sent_back:
+        return result
+    notify(visit.pipe, Notice.SENT_BACK, visit.number)  # a cold shutdown may never read the result
+    internals.mark_pending_again(task, request)
+    return Refusal(None, _with_limits(enforced))
+
+
+@lru_cache(maxsize=8)
+def _accepted_content(app: Any) -> Any:
+    return prepare_accept_content(app.conf.accept_content)
+
+
+def _claims(rules: Rules, payload: Any, request: dict[str, Any]) -> list[Claim]:
+    try:
+        # In Celery's protocol 1 the headers are nested.
+        headers = {**request, **request["headers"]} if request.get("headers") else request
+        return rules.claims(payload[0], payload[1], headers)
+    except ValueError as error:
+        if rules.enforced:
+            raise
+        log_rarely(
+            logging.WARNING, f"shadow {rules.name}", "Out of shadow mode this would fail: %s", error
+        )
+        return []
+
+
+def _ask(claims: list[Claim], visit: Visit) -> Ask:
+    # Only a task that is on time may nap. If late ones did, a stall would turn the pool
+    # into a waiting room for one tenant.
+    ask = turn.start_ask(visit.ticket, on_time=time.monotonic() < visit.on_time_until, slot=True)
+    if visit.from_line:
+        ask.update(forecast.line_ask(visit.from_line.line_id, claims))
+        ask["more"] = visit.from_line.more
+    elif visit.parks_in:
+        ask["horizon"] = turn.NO_PLACE
+    else:
+        ask["recheck"] = int(LONGEST_COUNTDOWN_S * 1e6)
+    if visit.since:
+        ask["since"] = visit.since
+    if visit.order:
+        ask["order"] = visit.order
+    return ask
+
+
+def _ask_for_tokens(claims: list[Claim], visit: Visit, slots: list[Slots | None]) -> Answer:
+    """The verdict is "taken" once the task may start."""
+    ask = _ask(claims, visit)
+    while True:
+        try:
+            answer = judge.take(claims, ask, visit.shard)
+        except OverridesFailed as error:
+            return _wait_for_overrides(error)
+        if answer.verdict not in ("taken", "nap"):
+            return answer
+        if answer.verdict == "taken" and answer.has_slots:
+            slots.append(Slots.of(claims, visit.ticket, visit.shard))
+        overslept = bool(answer.wait_s) and _nap(answer.wait_s)
+        if answer.verdict == "taken" and not overslept:
+            break
+        if slots and (held := slots.pop()):
+            held.free()
+        if overslept or time.monotonic() > visit.on_time_until + turn.NAP_S:
+            ask["nap"] = 0
+        ask["order"] = answer.order or ask.get("order", 1)
+
+    if visit.from_line and time.monotonic() > visit.from_line.lease_ends:
+        return Answer("refused")  # another worker may have it by now
+    for budget, _, _ in claims:
+        if budget.runtime.settings.metrics:
+            budget.counters.time(budget.name, "wait", visit.waited_s)
+    return answer
+
+
+def _nap(span_s: float) -> bool:
+    """Whether it overslept. A token that was reserved long ago would make a burst."""
+    woken_by = time.monotonic() + span_s + turn.LATE_S
+    time.sleep(span_s)
+    return time.monotonic() > woken_by
+
+
+def _refuse(rules: Rules, claims: list[Claim], visit: Visit, answer: Answer) -> Refusal:
+    """Raises `RateLimited` if the task has waited for as long as it may."""
+    is_overdue = rules.max_wait_s is not None and visit.waited_s >= rules.max_wait_s
+    if is_overdue and answer.verdict != "purged" and answer.wait_s:
+        if answer.verdict == "placed":
+            turn.leave(claims, visit.ticket, visit.shard)
+        reason = f"no turn within max_wait={rules.max_wait_s:g} s"
+        raise turn.refusal(claims[answer.binding], answer, reason)
+
+    report = None
+    if visit.from_line:
+        report = forecast.report(claims, answer, None)
+    elif visit.parks_in:
+        line = line_id(visit.parks_in, [(claim.budget.name, claim.tenant) for claim in claims])
+        outlook = answer if answer.degraded else forecast.look(line, claims, visit.shard)
+        # A slot may be freed before the line is there to be woken.
+        if outlook.limited_by != "concurrency":
+            report = forecast.report(claims, outlook, None)
+    answer.outlooks = None  # they refer to connections, which cannot go to another process
+    internals.count_refusal()
+    return Refusal(answer, _with_limits(claims), report)
+
+
+def _wait_for_overrides(error: OverridesFailed) -> Answer:
+    """Failing would lose the task to a database's hiccup, and running it could break a limit."""
+    log_rarely(logging.ERROR, "overrides", "Tasks wait, because the %s", error)
+    internals.close_old_database_connections()
+    return Answer("refused", _OVERRIDES_RETRY_S, limited_by="overrides", degraded=True)
+
+
+def _with_limits(claims: list[Claim]) -> list[tuple[str, str | None, float, Limits | None]]:
+    return [(budget.name, tenant, cost, budget.answer(tenant)) for budget, tenant, cost in claims]

@@ -1,0 +1,1 @@
+"""`throttle_backlog="redis"`: tasks are parked in lines, and free processes lease them."""
