@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Awaitable, Callable, MutableMapping
+from collections.abc import Awaitable, Callable, Iterable, MutableMapping
 from contextlib import AsyncExitStack
 from typing import Any
 
-from ._http import inbound
+from ._http import inbound, layers
 from ._limiter.aio import awaited
 from ._values.decision import RateLimited
 
@@ -35,7 +35,7 @@ class ThrottleMiddleware:
 
         async with AsyncExitStack() as held:
             try:
-                fields = _encoded(inbound.fields(await held.enter_async_context(awaited(turn))))
+                fields = inbound.fields(await held.enter_async_context(awaited(turn)))
             except RateLimited:
                 refusal, body = inbound.refusal(turn.decision)
                 await send(
@@ -45,11 +45,17 @@ class ThrottleMiddleware:
 
             async def send_with_fields(message: MutableMapping[str, Any]) -> None:
                 if message["type"] == "http.response.start":
-                    message = {**message, "headers": [*message.get("headers", ()), *fields]}
+                    headers = _decoded(message.get("headers", ()))
+                    headers = layers.merged(headers, fields, refused=message["status"] == 429)
+                    message = {**message, "headers": _encoded(headers)}
                 await send(message)
 
             await self.app(scope, receive, send_with_fields)
 
 
 def _encoded(fields: inbound.Fields) -> list[tuple[bytes, bytes]]:
-    return [(name.lower().encode(), value.encode()) for name, value in fields]
+    return [(name.lower().encode("latin-1"), value.encode("latin-1")) for name, value in fields]
+
+
+def _decoded(headers: Iterable[tuple[bytes, bytes]]) -> inbound.Fields:
+    return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in headers]

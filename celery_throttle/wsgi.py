@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
-from ._http import inbound
+from ._http import inbound, layers
 from ._values.decision import RateLimited
 
 __all__ = ["ThrottleMiddleware"]
@@ -39,7 +39,8 @@ class ThrottleMiddleware:
                 return [body]
 
             def start_with_fields(status: str, headers: inbound.Fields, *exc_info: Any) -> Any:
-                return start_response(status, [*headers, *fields], *exc_info)
+                headers = layers.merged(headers, fields, refused=status.startswith("429"))
+                return start_response(status, headers, *exc_info)
 
             chunks = self.app(environ, start_with_fields)
             return _Body(chunks, held.pop_all()) if turn.needs_closing else chunks

@@ -17,7 +17,7 @@ from .support.processes import wait_until
 
 
 @contextmanager
-def under_uvicorn(limits, statuses):
+def under_uvicorn(limits, statuses, inner=lambda path: None):
     async def app(scope, receive, send):
         await send({"type": "http.response.start", "status": 200, "headers": [(b"x-own", b"1")]})
         await send({"type": "http.response.body", "body": b"ok"})
@@ -30,7 +30,8 @@ def under_uvicorn(limits, statuses):
             statuses.extend([message["status"]] if "status" in message else [])
             await send(message)
 
-        await asgi.ThrottleMiddleware(app, limits_async)(scope, receive, counting_send)
+        layered = asgi.ThrottleMiddleware(app, lambda scope: inner(scope["path"]))
+        await asgi.ThrottleMiddleware(layered, limits_async)(scope, receive, counting_send)
 
     config = uvicorn.Config(counted, lifespan="off", log_config=None)
     server = uvicorn.Server(config)
@@ -43,7 +44,7 @@ def under_uvicorn(limits, statuses):
         thread.join()
 
 
-def under_wsgiref(limits, statuses):
+def under_wsgiref(limits, statuses, inner=lambda path: None):
     def app(environ, start_response):
         start_response("200 OK", [("X-Own", "1")])
         yield b"ok"
@@ -53,7 +54,8 @@ def under_wsgiref(limits, statuses):
             statuses.append(int(status[:3]))
             return start_response(status, headers)
 
-        middleware = wsgi.ThrottleMiddleware(app, lambda environ: limits(environ["PATH_INFO"]))
+        layered = wsgi.ThrottleMiddleware(app, lambda environ: inner(environ["PATH_INFO"]))
+        middleware = wsgi.ThrottleMiddleware(layered, lambda environ: limits(environ["PATH_INFO"]))
         return middleware(environ, counting_start)
 
     return serve(counted)
@@ -62,9 +64,9 @@ def under_wsgiref(limits, statuses):
 @pytest.fixture(params=[under_uvicorn, under_wsgiref])
 def site(request):
     @contextmanager
-    def start(limits, statuses=None, transport=None):
+    def start(limits, statuses=None, transport=None, **inner):
         with (
-            request.param(limits, [] if statuses is None else statuses) as url,
+            request.param(limits, [] if statuses is None else statuses, **inner) as url,
             httpx.Client(base_url=url, transport=transport, trust_env=False) as client,
         ):
             yield client
@@ -108,6 +110,31 @@ def test_layered_limits_are_charged_together_and_slots_are_freed(site, throttle_
             statuses.append(client.get(path).status_code)
             wait_until(lambda path=path: org.status(path).usage[1].used == 0)
     assert (statuses, address.status("127.0.0.1").remaining) == ([200, 200, 429, 200], 2)
+
+
+@pytest.mark.parametrize("sizes", [(2, 100), (100, 2)])
+def test_two_layers_report_the_tightest(site, throttle_clock, sizes):
+    outer, inner = (Throttle(f"of {size}", per_day=size) for size in sizes)
+    with site(lambda path: (outer, "a"), inner=lambda path: (inner, "a")) as client:
+        replies = [client.get("/") for _ in range(3)]
+    for reply, remaining in zip(replies, "100", strict=True):
+        names = [name for name, _ in reply.headers.multi_items()]
+        assert len(names) == len(set(names))
+        for suffix in ("", "-Day"):
+            assert reply.headers[f"X-RateLimit-Limit{suffix}"] == "2"
+            assert reply.headers[f"X-RateLimit-Remaining{suffix}"] == remaining
+    assert replies[0].headers["RateLimit-Policy"] == (
+        f'"per_day";q={sizes[1]};w=86400, "per_day-2";q={sizes[0]};w=86400'
+    )
+    assert [reply.status_code for reply in replies] == [200, 200, 429]
+
+
+def test_an_apps_own_fields_in_another_form_are_kept(throttle_clock):
+    own, sent = [("RateLimit", "limit=5, remaining=1"), ("X-RateLimit-Remaining", "?")], []
+    throttle = Throttle("web", per_day=9)
+    app = wsgi.ThrottleMiddleware(lambda _, start: start("200 OK", own), lambda _: (throttle, "a"))
+    app({}, lambda status, headers: sent.extend(headers))
+    assert [value for name, value in sent if name in dict(own)] == ["limit=5, remaining=1", "8"]
 
 
 def test_our_adapters_pace_themselves_from_our_headers(site, make):

@@ -1,6 +1,7 @@
 """What `observe` makes of an API's reply."""
 
 import json
+import time
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from celery_throttle import Throttle
-from celery_throttle._values.replies import pause_for
+from celery_throttle._values.replies import Reading, pause_for, read
 
 pytestmark = pytest.mark.core
 REPLIES = json.loads((Path(__file__).parent / "api-replies.json").read_text())
@@ -50,7 +51,138 @@ def test_their_whole_kind(headers, wait):
     assert pause_for(429, headers, NOW) == wait
 
 
+def openai(kind, limit, remaining, reset):
+    figures = {"limit": limit, "remaining": remaining, "reset": reset}
+    return {f"x-ratelimit-{role}-{kind}": value for role, value in figures.items()}
+
+
+def anthropic(kind, limit, remaining, reset):
+    figures = {"limit": limit, "remaining": remaining, "reset": reset}
+    return {f"anthropic-ratelimit-{kind}-{role}": value for role, value in figures.items()}
+
+
+WINDOW = {"X-RateLimit-Limit": 6, "X-RateLimit-Remaining": 0, "X-RateLimit-Reset": 60}
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "wait"),
+    [
+        # A reset with no count of what remains.
+        (429, {"x-ratelimit-reset-requests": "40s"}, 40),
+        (429, {"X-RateLimit-Reset": NOW + 40}, 40),
+        (429, {"X-RateLimit-Reset-After": "2.5"}, 2.5),
+        (429, {"RateLimit": '"a";t=40'}, 40),
+        (429, {"x-ratelimit-reset-requests": "40s", **openai("tokens", 9, 5, "6m")}, 40),
+        (429, {"X-RateLimit-Remaining": 4000, "X-RateLimit-Reset": 3000}, None),
+        (429, {"X-RateLimit-Remaining-Day": 4000, "X-RateLimit-Reset": 3000}, None),
+        (403, {"X-RateLimit-Reset": 40}, 0),
+        (200, {"x-ratelimit-reset-requests": "40s"}, 0),
+        # A limit that refills, against a window.
+        (200, openai("requests", 6, 0, "12s"), 2),
+        (429, openai("requests", 6, 0, "12s"), 2),
+        (200, anthropic("requests", 6, 0, "2027-01-15T08:00:12Z"), 2),
+        (200, openai("tokens", 1000, 0, "10s"), 0.01),
+        (429, openai("tokens", 1000, 0, "10s"), 10),
+        (429, anthropic("input-tokens", 1000, 0, "2027-01-15T08:00:12Z"), 12),
+        (200, openai("requests", 0, 0, "12s"), 12),
+        (200, WINDOW, 60),
+        (200, {**WINDOW, "X-RateLimit-Reset": NOW + 60}, 60),
+        # A reply from a cache.
+        (200, {**WINDOW, "Age": 300}, 0),
+        (200, {**WINDOW, "Age": 20}, 40),
+        (200, {**WINDOW, "Age": -20}, 60),
+        (200, {"RateLimit": '"a";r=0;t=60', "Age": 300}, 0),
+        (200, {**openai("requests", 6, 0, "12s"), "Age": 3}, 0),
+        (503, {"Retry-After": 60, "Age": 20}, 40),
+        (
+            200,
+            {
+                **WINDOW,
+                "X-RateLimit-Reset": NOW - 240,
+                "Date": "Fri, 15 Jan 2027 07:55:00 GMT",
+                "Age": 300,
+            },
+            0,
+        ),
+    ],
+)
+def test_resets(status, headers, wait):
+    assert pause_for(status, headers, NOW) == (wait and approx(wait))
+
+
+def shopify(wanted=400, available=250, rate=50, **more):
+    status = {"maximumAvailable": 1000, "currentlyAvailable": available, "restoreRate": rate}
+    return {
+        "errors": [{"extensions": {"code": "THROTTLED"}}],
+        "extensions": {"cost": {"requestedQueryCost": wanted, "throttleStatus": status}},
+        **more,
+    }
+
+
+SECONDARY = {"message": "You have exceeded a secondary rate limit."}
+SPEND_CAP = {"error": {"details": {"error_code": "enforced_spend_limit_reached"}}}
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "body", "reading"),
+    [
+        (429, {"Retry-After": 5}, {"error": {"code": "insufficient_quota"}}, (False, 0)),
+        (429, {}, {"error": {"type": "insufficient_quota"}}, (False, 0)),
+        (429, {}, SPEND_CAP, (False, 0)),
+        (429, {}, {"error": {"message": "no insufficient_quota here"}}, (True, None)),
+        (403, {"X-RateLimit-Remaining": 9, "X-RateLimit-Reset": 3000}, SECONDARY, (True, 60)),
+        (429, {}, SECONDARY, (True, 60)),
+        (403, {"Retry-After": 7}, SECONDARY, (True, 7)),
+        (403, {**WINDOW, "X-RateLimit-Reset": 900}, SECONDARY, (True, 900)),
+        (200, {}, SECONDARY, (False, 0)),
+        (403, {}, {"message": "Resource not accessible"}, (False, 0)),
+        (403, {}, {"error": {"errors": [{"reason": "userRateLimitExceeded"}]}}, (True, None)),
+        (200, {}, shopify(), (True, 3)),
+        (200, {}, shopify(data={"orderUpdate": {}}), (False, 3)),
+        (200, {}, shopify(wanted=2000), (False, 0)),
+        (200, {}, shopify(rate=0), (True, None)),
+        (200, {}, shopify(available=500), (True, None)),
+        (200, {}, shopify(errors=[], data={"note": "THROTTLED"}), (False, 0)),
+        (200, WINDOW, {"errors": [{"type": "RATE_LIMITED"}]}, (True, 60)),
+        (200, {}, shopify(padding="x" * 65_536), (False, 0)),
+    ],
+)
+def test_bodies(status, headers, body, reading):
+    assert read(status, headers, NOW, body=json.dumps(body).encode()) == Reading(*reading)
+
+
+def test_observe_takes_the_body(throttle_clock):
+    throttle = Throttle("t", per_second=10)
+    assert throttle.observe("a", 200, {}, body=json.dumps(shopify())) == 3
+    with pytest.raises(TypeError, match="bytes or text"):
+        throttle.observe("a", 200, {}, body=shopify())
+
+
+def test_an_oversized_header_is_ignored_and_the_others_are_read():
+    long_name = "ratelimit" * 12
+    headers = {f"{long_name}-remaining": 0, f"{long_name}-reset": 9, "Retry-After": "8," * 1001}
+    assert pause_for(429, {**headers, **WINDOW}, NOW) == 60
+    assert pause_for(429, headers, NOW) is None
+
+
+def test_no_reply_is_slow_to_read():
+    families = {f"ratelimit-remaining-{n}": 0 for n in range(2000)}
+    began_s = time.process_time()
+    for headers, body in [
+        ({"ratelimit" * 70_000: "1"}, b""),
+        ([("Retry-After", "1" * 1999 + "x")] * 2000, b""),
+        ([("Date", "(" * 2000), ("RateLimit", "a;" * 1000)] * 2000, b""),
+        ({"ratelimit-reset": ["x," * 1000] * 4, **families}, b""),
+        ({}, b"1" * 65_000),
+        ({}, b"[" * 65_000),
+    ]:
+        assert pause_for(429, headers, NOW, body=body) is None
+    # Processor time, which a busy machine does not add to. Quadratic work would take minutes.
+    assert time.process_time() - began_s < 5
+
+
 NAMES = sorted({name for case in REPLIES["cases"] for name in case["headers"]})
+NAMES += ["Age", *openai("requests", 0, 0, 0), *anthropic("tokens", 0, 0, 0)]
 junk = st.text() | st.binary() | st.none() | st.floats() | st.text('019.,;=:-"( )ermstTZ+%@')
 
 
@@ -58,6 +190,24 @@ junk = st.text() | st.binary() | st.none() | st.floats() | st.text('019.,;=:-"( 
 @given(st.sampled_from([200, 429]), st.lists(st.tuples(st.sampled_from(NAMES), junk)))
 def test_junk_never_raises(status, headers):
     assert 0 <= (pause_for(status, headers, NOW) or 0) <= 86400
+
+
+figures = st.floats() | st.integers() | st.none() | st.text(max_size=5) | st.lists(st.none())
+KEYS = ["error", "errors", "code", "type", "details", "extensions", "cost", "data", "reason"]
+documents = st.recursive(
+    figures | st.sampled_from(["THROTTLED", "insufficient_quota", "rateLimitExceeded"]),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(KEYS), inner),
+    max_leaves=8,
+)
+bodies = (documents | st.builds(shopify, figures, figures, figures)).map(json.dumps).map(str.encode)
+
+
+@settings(max_examples=300)
+@given(st.sampled_from([200, 403, 429]), bodies | st.binary())
+def test_junk_in_a_body_never_raises(status, body):
+    refused, pause_s = read(status, {}, NOW, body=body)
+    assert 0 <= (pause_s or 0) <= 86400
+    assert not (refused and pause_s == 0)  # that would be resent in a busy loop
 
 
 def test_a_pause_reaches_other_processes_and_ends_in_no_burst(clock):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from .._values.decision import Decision
@@ -39,9 +40,15 @@ class AsyncThrottle:
         await self._in_thread(self._throttle.adjust, tenant, amount)
 
     async def observe(
-        self, tenant: object = None, status: int = 200, headers: Headers | None = None
+        self,
+        tenant: object = None,
+        status: int = 200,
+        headers: Headers | None = None,
+        *,
+        body: bytes | str | None = None,
     ) -> float:
-        return await self._in_thread(self._throttle.observe, tenant, status, headers)
+        observe = partial(self._throttle.observe, body=body)
+        return await self._in_thread(observe, tenant, status, headers)
 
     async def _in_thread(self, method: Callable[..., T], *arguments: object) -> T:
         self._throttle._budget()  # Celery's current app is known only to this thread
@@ -50,13 +57,25 @@ class AsyncThrottle:
 
 @asynccontextmanager
 async def awaited(turn: Turn) -> AsyncIterator[Decision]:
-    admitted = False
+    decision = await enter(turn)
+    try:
+        yield decision
+    finally:
+        if turn.needs_closing:
+            await close(turn)
+
+
+async def enter(turn: Turn) -> Decision:
+    """Waits until the turn has come."""
     try:
         while (sleep_s := await asyncio.to_thread(turn.step)) is not None:
             await asyncio.sleep(sleep_s)
-        admitted = True
-        yield turn.decision
-    finally:
-        if turn.needs_closing or not admitted:
-            # Shielded, so that a second cancellation cannot keep the slot from being freed.
-            await asyncio.shield(asyncio.get_running_loop().run_in_executor(None, turn.close))
+    except BaseException:
+        await close(turn)
+        raise
+    return turn.begin()
+
+
+async def close(turn: Turn) -> None:
+    # Shielded, so that a second cancellation cannot keep the slot from being freed.
+    await asyncio.shield(asyncio.get_running_loop().run_in_executor(None, turn.close))

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import threading
+import time
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 from .budget import Claim
+from .lending import BucketId, HeldSlot, bucket_id
 from .runtime import Runtime
 
 
@@ -19,27 +22,67 @@ class Running:
     paid: set[object]
     may_requeue: bool = False  # it came from a queue, and has not been sent back too often
     sent_back: bool = False
-    calls: int = 0  # outbound calls so far
-    spent: dict[str, float] = field(default_factory=dict)  # of each start token, on those calls
+    _: KW_ONLY
+    in_place: bool = False  # it was called directly, not started by a worker
+    is_applied: bool = False  # by `Task.apply`, which keeps its errors from the caller
+    outer: Running | None = None  # the body that called it
+    in_helper: bool = False  # it runs in a thread that works for another body
+    in_body: bool = False
+    began_s: float = field(default_factory=time.monotonic)
+    deadline_s: float | None = None  # a wait past this would run into the task's time limit
+    calls: int = 0  # outbound calls so far, those of the bodies that it called included
+    futile_calls: int = 0  # those of them that ended in RateLimited, and had no effect
+    slots: dict[BucketId, HeldSlot] = field(init=False)
+    _unspent: dict[BucketId, float] = field(init=False)  # of what the start was charged
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
-    def claim_on(self, throttle: str) -> Claim | None:
-        return next((claim for claim in self.claims if claim.budget.name == throttle), None)
+    def __post_init__(self) -> None:
+        self._unspent = {bucket_id(claim): claim.cost for claim in self.claims}
+        self.slots = {b: HeldSlot(b, outlasts_body=not self.in_place) for b in self._unspent}
 
-    def holds(self, claim: Claim) -> bool:
-        """Whether the task has this bucket's slot: asking again, it would wait for itself."""
-        own = self.claim_on(claim.budget.name)
-        return own is not None and (own.tenant == claim.tenant or claim.budget.shared)
+    def outwards(self) -> Iterator[Running]:
+        """This body, then the one that called it, and so on."""
+        run: Running | None = self
+        while run:
+            yield run
+            run = run.outer
+
+    @property
+    def outermost(self) -> Running:
+        return self.outer.outermost if self.outer else self
+
+    def count_call(self, *, futile: bool = False) -> None:
+        """Counts a call as it begins, and with `futile` once more if it came to nothing."""
+        for run in self.outwards():
+            with run._lock:
+                if futile:
+                    run.futile_calls += 1
+                else:
+                    run.calls += 1
+
+    @property
+    def has_helpers(self) -> bool:
+        """Whether threads have worked for it. Their calls are not in `calls`."""
+        return any(slot.wanted_by_thread for slot in self.slots.values())
 
     def spend(self, claim: Claim) -> float:
-        """Pays for a call out of what the start was charged. Returns what is still owed."""
-        own, spent = self.claim_on(claim.budget.name), self.spent.get(claim.budget.name, 0)
-        paid = min(claim.cost, own.cost - spent) if own else 0
-        self.spent[claim.budget.name] = spent + paid
-        return claim.cost - paid
+        """Pays for a call out of what the start was charged. Returns how much that covered.
+
+        A negative cost puts back what a call did not use.
+        """
+        bucket = bucket_id(claim)
+        for run in self.outwards():
+            if bucket in run._unspent:
+                with run._lock:
+                    covered = min(claim.cost, run._unspent[bucket])
+                    run._unspent[bucket] -= covered
+                return covered
+        return 0
 
     def tenant_for(self, throttle: str) -> str | None:
-        if claim := self.claim_on(throttle):
-            return claim.tenant
+        for claim in self.claims:
+            if claim.budget.name == throttle:
+                return claim.tenant
         return next((claim.tenant for claim in self.claims if claim.tenant is not None), None)
 
 

@@ -14,10 +14,11 @@ from .._values import parsing, replies, settings
 from .._values.decision import Decision, Status
 from .._values.limits import LimitKeywords, Limits
 from .._values.tenants import normalise
-from . import control, running
+from . import control, observing, running
 from .aio import AsyncThrottle
 from .budget import Budget, Claim, Declaration, Overrides
 from .express import Express
+from .nested import HoldTurn, NestedTurn
 from .runtime import Runtime, lookup
 from .turn import Turn
 
@@ -101,6 +102,12 @@ class Throttle:
     def __repr__(self) -> str:
         return f"Throttle({self.name!r}, {self.limits})"
 
+    def __deepcopy__(self, memo: object) -> Throttle:
+        return self  # its state is in Redis, so a copy would be the same throttle
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last": None}  # connections stay in this process
+
     def acquire(self, tenant: object = None, cost: float = 1) -> Decision:
         """Takes tokens or refuses. It never blocks, takes no place in line and holds no slot."""
         express, tenant = self._express(), self._tenant(tenant)
@@ -136,16 +143,27 @@ class Throttle:
         amount = parsing.number("amount", amount, signed=True)
         if amount and budget.runtime.settings.enabled:
             control.adjust(budget, who, amount)
+            if amount < 0 and (task := running.current.get()):
+                task.spend(Claim(budget, who, -amount))  # so that it is not refunded again
 
     def observe(
-        self, tenant: object = None, status: int = 200, headers: replies.Headers | None = None
+        self,
+        tenant: object = None,
+        status: int = 200,
+        headers: replies.Headers | None = None,
+        *,
+        body: bytes | str | None = None,
     ) -> float:
         """Pauses the tenant on every worker if an API's reply says to wait.
 
-        Returns the seconds of the pause, or 0.0.
+        Returns the seconds of the pause, or 0.0. Some APIs say so only in the `body`.
         """
-        budget, who, _ = self._claim(tenant, 0)
-        return control.observe(budget, who, int(status), headers)
+        if isinstance(body, str):
+            body = body.encode(errors="replace")
+        if not (body is None or isinstance(body, bytes)):
+            raise TypeError(f"body must be bytes or text, not a {type(body).__name__}")
+        reply = observing.Reply(int(status), headers, body or b"")
+        return observing.observe(self._claim(tenant, 0), reply).pause_s
 
     def status(self, tenant: object = None) -> Status:
         """Limits in force, use, waiting tasks, any pause and the time to drain. Charges nothing."""
@@ -208,14 +226,10 @@ class Throttle:
         return control.ALL if tenant is control.ALL else self._tenant(tenant)
 
     def _turn(self, tenant: object, cost: float, timeout: float | None, *, slot: bool) -> Turn:
-        claim, task = self._claim(tenant, cost), running.current.get()
-        slot = slot and not (task and task.holds(claim))
-        return Turn(
-            [claim],
-            timeout_s=optional_seconds("timeout", timeout),
-            slot=slot,
-            first=task is not None,
-        )
+        claims, timeout_s = [self._claim(tenant, cost)], optional_seconds("timeout", timeout)
+        if slot:
+            return HoldTurn(claims, timeout_s=timeout_s, slot=True)
+        return NestedTurn(claims, timeout_s=timeout_s, slot=False)
 
 
 def _cost(cost: float) -> float:

@@ -25,6 +25,7 @@ NAP_S = 0.06  # the longest that a call which is on time sleeps for its token
 EARLY_S = 0.02  # how early it comes, so that a slow wake-up wastes no token
 LATE_S = 0.1  # a token reserved this long ago is forfeit: using it would make a burst
 NO_PLACE = -1  # as a horizon: every place is beyond it
+GUESSED = ("concurrency", "outage")  # the wait for these is a guess, so they use up the timeout
 
 
 class _Tickets:
@@ -117,8 +118,11 @@ class Turn:
             if sleep_s is not None:
                 return self._clock.to_sleep(sleep_s)
             if self._shadowed:
-                self._slots.append(try_in_shadow(self._shadowed, self._ticket, slot=self._slot))
+                self._try_in_shadow()
             return None
+
+    def _try_in_shadow(self) -> None:
+        self._slots.append(try_in_shadow(self._shadowed, self._ticket, slot=self._slot))
 
     def _step(self) -> float | None:
         now_s = self._clock.elapsed_s()
@@ -135,11 +139,9 @@ class Turn:
             ask["order"] = self._order
         if not left_s:
             ask["horizon"] = NO_PLACE
-        answer = judge.take(self._claims, ask, self._shard)
+        answer = self._take(ask)
         self.decision, self._queued = answer.decision(), answer.verdict in ("placed", "nap")
         if answer.verdict == "taken":
-            if self._slot and answer.has_slots:
-                self._slots.append(Slots.of(self._claims, self._ticket, self._shard))
             if not answer.wait_s:
                 self._count_wait()
                 return None
@@ -147,15 +149,26 @@ class Turn:
             return answer.wait_s
 
         self._order = answer.order or self._order
-        # For a slot or an outage the wait is only a guess, so those use up the timeout.
-        is_guess = answer.limited_by in ("concurrency", "outage")
-        if left_s <= 0 or (answer.wait_s > left_s and not is_guess):
+        if reason := self._reason_to_give_up(answer, left_s):
             judge.conclude(self._claims[answer.binding], answer)
-            raise refusal(
-                self._claims[answer.binding], answer, f"no turn within {self._timeout_s:g} s"
-            )
+            raise refusal(self._claims[answer.binding], answer, reason)
+        is_guess = answer.limited_by in GUESSED
         early_s = EARLY_S if answer.wait_s > NAP_S and not is_guess else 0
         return min(answer.retry_after - early_s, self._clock.recheck_s, left_s)
+
+    def _take(self, ask: Ask) -> Answer:
+        answer = self._judge(ask)
+        if answer.verdict == "taken" and "lease" in ask and answer.has_slots:
+            self._slots.append(Slots.of(self._claims, self._ticket, self._shard))
+        return answer
+
+    def _judge(self, ask: Ask) -> Answer:
+        return judge.take(self._claims, ask, self._shard)
+
+    def _reason_to_give_up(self, answer: Answer, left_s: float) -> str | None:
+        if left_s <= 0 or (answer.wait_s > left_s and answer.limited_by not in GUESSED):
+            return f"no turn within {self._timeout_s:g} s"
+        return None
 
     def _count_wait(self) -> None:
         waited_s = self._clock.elapsed_s() - self._began_s
@@ -181,6 +194,10 @@ class Turn:
     def needs_closing(self) -> bool:
         return self._queued or any(self._slots)
 
+    def begin(self) -> Decision:
+        """Called when the turn has come, in the caller's own thread or coroutine."""
+        return self.decision
+
     def __enter__(self) -> Decision:
         try:
             while (sleep_s := self.step()) is not None:
@@ -188,7 +205,7 @@ class Turn:
         except BaseException:
             self.close()
             raise
-        return self.decision
+        return self.begin()
 
     def __exit__(self, *_: object) -> None:
         self.close()

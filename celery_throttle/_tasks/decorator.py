@@ -12,19 +12,17 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from celery import Task
-from celery.exceptions import Ignore
 
-from .._limiter import control, running
+from .._limiter import running
 from .._limiter.budget import Overrides
+from .._limiter.nested import NestedTurn
 from .._limiter.running import Running
 from .._limiter.runtime import lookup
 from .._limiter.throttle import Throttle
-from .._limiter.turn import Turn
 from .._values import settings
-from .._values.decision import RateLimited
 from .._values.limits import LimitKeywords
-from .._values.replies import LONGEST_PAUSE_S
 from . import arguments, config, internals
+from .body import run_body
 from .rules import Rules, Use, matching_pattern, use_from_setting
 
 if TYPE_CHECKING:
@@ -122,30 +120,12 @@ def _wrap(body: Callable[..., Any], use: Use, task: Any) -> Callable[..., Any]:
         if run is None or use not in run.paid:
             return _call_in_place(wrapper, task, args, kwargs)
         run.paid.remove(use)
-        try:
-            return body(*args, **kwargs)
-        except RateLimited as error:
-            _pause_tenant(run, error)
-            if not run.may_requeue:
-                raise
-            run.sent_back = True
-            raise Ignore from None  # which `autoretry_for` lets through
+        return run_body(run, body, args, kwargs)
 
     # Celery checks a call's arguments against this, without looking inside wrappers.
     wrapper.__dict__["__signature__"] = inspect.signature(body)
     wrapper.__dict__[_USES] = (*getattr(body, _USES, ()), use)
     return wrapper
-
-
-def _pause_tenant(run: Running, error: RateLimited) -> None:
-    if error._paused_for:
-        return
-    error._paused_for = True
-    span_s = error.retry_after
-    span_s = min(span_s, LONGEST_PAUSE_S) if span_s is not None and span_s > 0 else None
-    # One tenant's trouble must not stop a budget that all share, unless there is no other.
-    for claim in [claim for claim in run.claims if not claim.budget.shared] or run.claims:
-        control.pause_as_asked(claim.budget, claim.tenant, span_s)
 
 
 def _call_in_place(wrapper: Any, task: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -164,9 +144,17 @@ def _call_in_place(wrapper: Any, task: Any, args: tuple[Any, ...], kwargs: dict[
     claims = rules.claims(call_args, kwargs, headers) if rules else []
     runtime = rules.runtime if rules else lookup.forced or lookup.of_current_app()
     timeout_s = 0 if mode == "raise" else rules.max_wait_s if rules else None
-    holds_slot = outer is not None and any(outer.holds(claim) for claim in claims)
-    with Turn(claims, timeout_s=timeout_s, slot=not holds_slot, first=outer is not None):
-        token = running.current.set(Running(runtime, claims, set(uses)))
+    with (turn := NestedTurn(claims, timeout_s=timeout_s, slot=True)):
+        run = Running(
+            runtime,
+            claims,
+            set(uses),
+            in_place=True,
+            is_applied=bool(task and task.request.is_eager),
+            outer=outer,
+            in_helper=turn.in_helper,
+        )
+        token = running.current.set(run)
         try:
             return wrapper(*args, **kwargs)
         finally:

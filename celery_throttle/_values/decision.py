@@ -85,7 +85,13 @@ class RateLimited(Exception):
 
     Raise it from a throttled task's body to pause the tenant for `retry_after` seconds
     (or for a growing back-off, if None) and re-queue the task.
+
+    If an API's refusal caused it, `response` is that reply, as the HTTP client gave it.
     """
+
+    response: Any = None
+    _paused: frozenset[object] = frozenset()  # the buckets that have been paused on its account
+    _from_call = False  # an adapter raised it, for a call that had no effect
 
     def __init__(self, retry_after: Any = None, message: str | None = None) -> None:
         if isinstance(retry_after, str):
@@ -94,9 +100,13 @@ class RateLimited(Exception):
             except ValueError:
                 retry_after, message = None, message or retry_after
         self.retry_after: float | None = None if retry_after is None else float(retry_after)
-        self._paused_for = False  # the tenant has been paused on this error's account
         # Result backends rebuild an exception from its args.
         super().__init__(self.retry_after, message)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A reply holds a socket and the request's credentials, so it stays in this process.
+        local = ("response", "_paused", "_from_call")
+        return type(self), self.args, {k: v for k, v in vars(self).items() if k not in local}
 
     def __str__(self) -> str:
         reason = self.args[1] or "rate limited"

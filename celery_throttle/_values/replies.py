@@ -1,19 +1,15 @@
-"""Reads how long an API's reply asks us to wait."""
+"""Decides whether an API's reply is a refusal, and how long it asks us to wait."""
 
 from __future__ import annotations
 
-import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from datetime import datetime, timezone
-from email.utils import parsedate_to_datetime
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import http_sf
-
-Headers = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
-_Fields = dict[str, list[str]]
+from . import bodies
+from .headers import Fields, number
+from .headers import Headers as Headers
 
 LONGEST_PAUSE_S = 86400.0
 
@@ -21,140 +17,132 @@ LONGEST_PAUSE_S = 86400.0
 _FAMILY = re.compile(
     r"(.*rate-?limit.*?)-(remaining|reset-after|reset|interval-milliseconds|interval)(-.+)?"
 )
-_DURATION_PART = re.compile(r"(\d+(?:\.\d+)?)\s*(ms|us|µs|s|m|h|d)\s*")
-_UNIT_SECONDS = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400}
-# Clients join repeated headers with commas; the comma after a weekday is part of a date.
-_SEPARATOR = re.compile(r"(?<![a-z]{3}),|(?<=gmt),|(?<=utc),", re.IGNORECASE)
+_RETRY_AFTER_UNITS_S = {
+    "retry-after-ms": 0.001,
+    "x-ms-retry-after-ms": 0.001,
+    "retry-after": 1,
+    "x-retry-after": 1,
+    "x-ratelimit-retry-after": 1,
+}
 
 
-def pause_for(status: int, headers: Headers | None, now_s: float) -> float | None:
-    """Seconds to pause; 0 to carry on; None for a refusal that gives no usable time."""
-    fields = _fields(headers)
-    # Absolute times are on the server's clock. Date is cut to the second, so within that
-    # second our own clock is the better guide.
-    server_s = next(filter(None, map(_date, fields.get("date", ()))), now_s)
-    if not 0 <= now_s - server_s < 1:
-        now_s = server_s
+class Reading(NamedTuple):
+    """What a reply means for the limiter."""
 
-    wait_s = _retry_after(fields, now_s) if status >= 400 else None
+    refused: bool  # it met a rate limit and had no effect, so the call may be sent again
+    pause_s: float | None  # 0 to carry on; None if a limit was met, but no time is given
+
+
+class _Limit(NamedTuple):
+    used_up: bool | None  # None if the reply does not say
+    wait_s: float
+
+
+def read(
+    status: int,
+    headers: Headers | None,
+    now_s: float,
+    *,
+    body: bytes = b"",
+    refused: bool | None = None,
+) -> Reading:
+    """`refused` is the word of a client that knows its API's errors, such as botocore."""
+    notice = bodies.notice_in(status, body) if body else None
+    if (notice and notice.kind == "hopeless") or (refused is False and status == 429):
+        return Reading(False, 0.0)
+    met_limit = bool(refused or notice or status == 429)
+    fields = Fields(headers, now_s)
+
+    wait_s = _retry_after(fields) if status >= 400 or met_limit else None
     if wait_s is None:
-        wait_s = _until_reset(fields, now_s)
-    if wait_s is None or wait_s <= 0:
-        return None if status == 429 else 0.0
-    return min(wait_s, LONGEST_PAUSE_S)
+        wait_s = _until_reset(fields, met_limit, notice.wait_s if notice else None)
+    pause_s = min(wait_s, LONGEST_PAUSE_S) if wait_s > 0 else None if met_limit else 0.0
+    if notice:
+        return Reading(notice.kind == "refused", pause_s)
+    # A 503 pauses too, but does not promise that the request had no effect.
+    return Reading(met_limit or (status == 403 and bool(pause_s)), pause_s)
 
 
-def _fields(headers: Any) -> _Fields:
-    def text(value: object) -> str:
-        return value.decode("latin-1") if isinstance(value, bytes) else str(value)
-
-    fields: _Fields = defaultdict(list)
-    for name, value in headers.items() if hasattr(headers, "items") else headers or ():
-        values = value if isinstance(value, (list, tuple)) else [value]
-        fields[text(name).strip().lower().replace("_", "-")] += (text(v)[:2000] for v in values)
-    return fields
+def pause_for(
+    status: int, headers: Headers | None, now_s: float, *, body: bytes = b""
+) -> float | None:
+    """Seconds to pause; 0 to carry on; None for a refusal that gives no usable time."""
+    return read(status, headers, now_s, body=body).pause_s
 
 
-def _items(values: Iterable[str]) -> Iterator[str]:
-    return (item.strip(' \t"') for value in values for item in _SEPARATOR.split(value))
+def _retry_after(fields: Fields) -> float | None:
+    waits = (fields.longest_s(name, unit_s) for name, unit_s in _RETRY_AFTER_UNITS_S.items())
+    return next((wait_s for wait_s in waits if wait_s is not None and wait_s > 0), None)
 
 
-def _longest(values: Iterable[str], now_s: float, unit_s: float = 1) -> float | None:
-    waits = (_seconds(item, now_s, unit_s) for item in _items(values))
-    return max((wait for wait in waits if wait is not None), default=None)
+def _until_reset(fields: Fields, met_limit: bool, body_wait_s: float | None) -> float:
+    """The longest wait among the limits that are used up, or 0."""
+    limits = [limit for limit in _limits(fields, met_limit) if limit.wait_s > 0]
+    if waits := [limit.wait_s for limit in limits if limit.used_up]:
+        return max(waits)
+    if body_wait_s is not None:
+        return body_wait_s
+    # A refusal shows that some limit is used up, even if the reply gives only its reset.
+    return max((wait_s for used_up, wait_s in limits if met_limit and used_up is None), default=0)
 
 
-def _retry_after(fields: _Fields, now_s: float) -> float | None:
-    for name, unit_s in (
-        ("retry-after-ms", 0.001),
-        ("x-ms-retry-after-ms", 0.001),
-        ("retry-after", 1),
-        ("x-retry-after", 1),
-        ("x-ratelimit-retry-after", 1),
-    ):
-        if (wait_s := _longest(fields.get(name, ()), now_s, unit_s)) is not None and wait_s > 0:
-            return wait_s
-    return None
-
-
-def _until_reset(fields: _Fields, now_s: float) -> float | None:
-    """The longest wait among the limits that the reply shows as used up."""
-    families: dict[tuple[str, str], _Fields] = defaultdict(dict)
-    for name, values in fields.items():
+def _limits(fields: Fields, met_limit: bool) -> Iterator[_Limit]:
+    families: dict[str, dict[str, None]] = defaultdict(dict)
+    for name in fields.values:
         if match := _FAMILY.fullmatch(name):
-            families[match[1], match[3] or ""][match[2]] = values
+            families[match[1]][match[3] or ""] = None
 
-    waits = list(_structured_waits(fields))
-    for (prefix, suffix), roles in families.items():
-        left = (_number(item) for item in _items(roles.get("remaining", ())))
-        if not any(count is not None and count < 1 for count in left):
-            continue
-        # Reset-After has fractions, where the other fields round up to whole seconds.
-        exact_s = _longest(roles.get("reset-after", ()), now_s)
-        if exact_s is not None and not suffix:
-            return exact_s
-        candidates = (
-            exact_s,
-            _longest(roles.get("reset", ()), now_s),
-            _longest(roles.get("interval-milliseconds", ()), now_s, 0.001),
-            _longest(roles.get("interval", ()), now_s),
-            _longest(families.get((prefix, ""), {}).get("reset", ()), now_s),
-        )
-        waits += [wait for wait in candidates if wait is not None][:1]
-    return max(waits, default=None)
+    found = list(_structured_limits(fields))
+    for prefix, suffixes in families.items():
+        left = {suffix: fields.numbers(f"{prefix}-remaining{suffix}") for suffix in suffixes}
+        common_reset_s = fields.longest_s(f"{prefix}-reset")
+        for suffix, counts in left.items():
+            used_up = min(counts) < 1 if counts else None
+            if used_up is False or (used_up is None and not suffix and any(left.values())):
+                continue
+            # Reset-After has fractions, where the other fields round up to whole seconds.
+            exact_s = fields.longest_s(f"{prefix}-reset-after{suffix}")
+            if exact_s is not None and used_up and not suffix:
+                yield _Limit(True, exact_s)
+                return
+            candidates = [exact_s, _reset_s(fields, prefix, suffix, used_up, met_limit)]
+            if used_up:
+                candidates += [
+                    fields.longest_s(f"{prefix}-interval-milliseconds{suffix}", 0.001),
+                    fields.longest_s(f"{prefix}-interval{suffix}"),
+                    common_reset_s,
+                ]
+            found += [_Limit(used_up, wait_s) for wait_s in candidates if wait_s is not None][:1]
+    yield from found
 
 
-def _structured_waits(fields: _Fields) -> Iterator[float]:
+def _reset_s(
+    fields: Fields, prefix: str, suffix: str, used_up: bool | None, met_limit: bool
+) -> float | None:
+    """The time until a family's limit has room again."""
+    name = f"{prefix}-reset{suffix}"
+    reset_s = fields.longest_s(name)
+    # OpenAI's and Anthropic's limits refill steadily, and their reset is when they are full.
+    refills = prefix.startswith("anthropic-") or (
+        suffix.endswith(("-requests", "-tokens")) and fields.is_duration(name)
+    )
+    # A refused call needs one request, but we cannot tell how many tokens.
+    needs_more = met_limit and "tokens" in name
+    size = min(fields.numbers(f"{prefix}-limit{suffix}"), default=0)
+    if reset_s is None or not (refills and used_up) or needs_more or size < 1:
+        return reset_s
+    return (reset_s + fields.age_s) / size - fields.age_s
+
+
+def _structured_limits(fields: Fields) -> Iterator[_Limit]:
     """From the IETF `RateLimit` field: a list today, a dictionary in earlier drafts."""
-    windows = {str(name): params.get("w") for name, params in _parsed(fields, "ratelimit-policy")}
-    pairs = [(p.get("r"), p.get("t", windows.get(str(n)))) for n, p in _parsed(fields, "ratelimit")]
-    members = {name: member[0] for name, member in _parsed(fields, "ratelimit", "dictionary")}
+    windows = {str(name): p.get("w") for name, p in fields.structured("ratelimit-policy")}
+    pairs = [
+        (p.get("r"), p.get("t", windows.get(str(name)) if "r" in p else None))
+        for name, p in fields.structured("ratelimit")
+    ]
+    members = {name: member[0] for name, member in fields.structured("ratelimit", "dictionary")}
     for remaining, reset in [*pairs, (members.get("remaining"), members.get("reset"))]:
-        if _number(str(remaining)) == 0 and (reset_s := _number(str(reset))) is not None:
-            yield reset_s
-
-
-def _parsed(fields: _Fields, name: str, kind: str = "list") -> Iterator[Any]:
-    for value in fields.get(name, ()):
-        try:
-            found: Any = http_sf.parse(value.strip().lower().encode(), tltype=kind)
-        except Exception:  # junk; what the library raises for it varies with its version
-            continue
-        yield from found.items() if kind == "dictionary" else found
-
-
-def _number(text: str) -> float | None:
-    try:
-        value = float(text)
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
-
-
-def _seconds(text: str, now_s: float, unit_s: float) -> float | None:
-    """Seconds from now, given seconds, an epoch time, a duration or a date."""
-    if (value := _number(text)) is not None:
-        for per_second in (1, 1e3, 1e6, 1e9):
-            if 1e9 <= value / per_second < 1e10:  # the years 2001 to 2286
-                return value / per_second - now_s
-        return value * unit_s
-    lower = text.lower()
-    if lower and not _DURATION_PART.sub("", lower):
-        return sum(float(n) * _UNIT_SECONDS[unit] for n, unit in _DURATION_PART.findall(lower))
-    moment_s = _date(text)
-    return None if moment_s is None else moment_s - now_s
-
-
-def _date(text: str) -> float | None:
-    # Python 3.10 reads neither "Z" nor fractions of other than three or six digits.
-    iso = re.sub(r"\.(\d+)", lambda m: "." + m[1][:6].ljust(6, "0"), text.upper())
-    for parse, form in (
-        (datetime.fromisoformat, iso.replace("Z", "+00:00")),
-        (parsedate_to_datetime, text),
-    ):
-        try:
-            moment = parse(form)
-            return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
-        except (ValueError, TypeError, IndexError, OverflowError):
-            continue
-    return None
+        if (reset_s := number(reset)) is not None:
+            left = number(remaining)
+            yield _Limit(None if left is None else left == 0, reset_s - fields.age_s)

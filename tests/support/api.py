@@ -1,5 +1,6 @@
 """Loopback HTTP servers. `Api` enforces a limit of its own, with none of our code."""
 
+import json
 import threading
 import time
 from collections import Counter
@@ -55,16 +56,47 @@ class Api:
 
 
 class Scripted:
-    """Answers with `replies` in turn, then with 200, and keeps the bodies that it got."""
+    """Answers with `replies` in turn, then with `then`, and keeps the bodies that it got.
 
-    def __init__(self, *replies):
-        self.replies, self.bodies = list(replies), []
+    A reply is a status, headers and optionally a body: bytes, or a dict to send as JSON.
+    """
+
+    def __init__(self, *replies, then=(200, {})):
+        self.replies, self.then, self.bodies = list(replies), then, []
 
     def __call__(self, environ, start_response):
         if environ.get("HTTP_TRANSFER_ENCODING") == "chunked":
             self.bodies.append(b"".join(iter(environ["wsgi.input"].readline, b"0\r\n")))
         else:
             self.bodies.append(environ["wsgi.input"].read(int(environ["CONTENT_LENGTH"] or 0)))
-        status, headers = self.replies.pop(0) if self.replies else (200, {})
+        status, headers, *rest = self.replies.pop(0) if self.replies else self.then
+        body = rest[0] if rest else b"reply"
+        if isinstance(body, dict):
+            headers = {"Content-Type": "application/json", **headers}
+            body = json.dumps(body).encode()
         start_response(f"{status} Scripted", list(headers.items()))
-        return [b"reply"]
+        return [body] if isinstance(body, bytes) else body
+
+
+class Crowd:
+    """Counts who is inside at once. The first to come wait until `expected` are, so that the
+    peak does not depend on timing; each then stays a moment, to give an intruder time to show."""
+
+    def __init__(self, expected):
+        self.peak = self.visits = self._inside = 0
+        self._expected, self._changed = expected, threading.Condition()
+
+    def visit(self):
+        with self._changed:
+            self._inside, self.visits = self._inside + 1, self.visits + 1
+            self.peak = max(self.peak, self._inside)
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self.peak >= self._expected, 30)
+        time.sleep(0.03)
+        with self._changed:
+            self._inside -= 1
+
+    def __call__(self, environ, start_response):
+        self.visit()
+        start_response("200 OK", [])
+        return [b""]

@@ -1,0 +1,37 @@
+"""What a throttle does about an API's reply. Every adapter and `Throttle.observe` come here."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._values import replies
+from . import control
+from .budget import Claim
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: replies.Headers | None
+    body: bytes = b""  # empty if it was not read
+    refused: bool | None = None  # the word of a client that knows its API's errors
+
+
+class Outcome(NamedTuple):
+    refused: bool  # the call had no effect, and may be sent again when the pause ends
+    pause_s: float
+
+
+def observe(claim: Claim, reply: Reply) -> Outcome:
+    """Pauses the tenant if the reply says to wait."""
+    budget, tenant, _ = claim
+    now_s = budget.store.server(tenant, budget.name).clock.now_us() / 1e6
+    reading = replies.read(
+        reply.status, reply.headers, now_s, body=reply.body, refused=reply.refused
+    )
+    if reply.status < 400 and not reading.refused and reading.pause_s is not None:
+        control.observe(budget, tenant, reply.status, None)  # a success ends a back-off
+    if reading.pause_s == 0:
+        return Outcome(False, 0.0)
+    pause_s = control.pause_as_asked(budget, tenant, reading.pause_s)
+    # A throttle that is off or in shadow mode pauses no one, and passes the refusal on.
+    return Outcome(reading.refused and pause_s > 0, pause_s)

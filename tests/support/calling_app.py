@@ -1,0 +1,59 @@
+"""The app of the workers that call APIs. It adds tasks to the fleet's usual ones."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+from celery_throttle import RateLimited, throttled
+
+from .app import app, limited, note, throttles
+from .clients import SDKS, Caller, ask_sdk
+
+api = throttles["api"]
+
+
+@app.task(name="calls", bind=True, autoretry_for=(Exception,), default_retry_delay=0)
+@limited
+def calls(self, tenant_id, kind, url, count=1, cost=1):
+    note("body", tenant=tenant_id, retries=self.request.retries)
+    for _ in range(count):
+        if kind in SDKS:
+            ask_sdk(kind, url, api, cost=cost)
+        else:
+            Caller(kind, api, cost=cost)(url)
+
+
+@app.task(name="waits", soft_time_limit=30)
+@limited
+def waits(tenant_id, how):
+    note("body", tenant=tenant_id)
+    api.pause(seconds=600)
+    if how == "wait":
+        api.wait()
+    elif how == "hold":
+        with api.hold():
+            pass
+    else:
+        throttled(api)(lambda tenant_id: None)(tenant_id)
+
+
+@app.task(name="retries_by_itself", bind=True)
+@limited
+def retries_by_itself(self, tenant_id):
+    note("body", tenant=tenant_id, retries=self.request.retries)
+    try:
+        if not self.request.retries:
+            raise RateLimited(600)
+    except RateLimited as error:
+        raise self.retry(exc=error, countdown=0) from error
+
+
+_threads = ThreadPoolExecutor(3)  # it outlives the task that first uses it
+
+
+@app.task(name="holds_in_threads")
+@limited
+def holds_in_threads(tenant_id):
+    def hold(n):
+        with api.hold(tenant_id, timeout=30):
+            return n
+
+    return list(_threads.map(hold, range(3)))
