@@ -45,16 +45,23 @@ class ThrottleMiddleware:
 
             async def send_with_fields(message: MutableMapping[str, Any]) -> None:
                 if message["type"] == "http.response.start":
-                    headers = _decoded(message.get("headers", ()))
-                    headers = layers.merged(headers, fields, refused=message["status"] == 429)
-                    message = {**message, "headers": _encoded(headers)}
+                    inner = _decoded(message.get("headers", ()))
+                    headers = layers.merged(inner, fields, refused=message["status"] == 429)
+                    message = {**message, "headers": _encoded(headers, as_given=inner)}
                 await send(message)
 
             await self.app(scope, receive, send_with_fields)
 
 
-def _encoded(fields: inbound.Fields) -> list[tuple[bytes, bytes]]:
-    return [(name.lower().encode("latin-1"), value.encode("latin-1")) for name, value in fields]
+def _encoded(
+    fields: inbound.Fields, as_given: Iterable[tuple[str, str]] = ()
+) -> list[tuple[bytes, bytes]]:
+    """Our own names go in lower case, as ASGI asks. The app's stay as it gave them."""
+    kept = {name for name, _ in as_given}
+    return [
+        ((name if name in kept else name.lower()).encode("latin-1"), value.encode("latin-1"))
+        for name, value in fields
+    ]
 
 
 def _decoded(headers: Iterable[tuple[bytes, bytes]]) -> inbound.Fields:

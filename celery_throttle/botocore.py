@@ -112,8 +112,10 @@ class _Operation:
         if self._call is None:
             return
         status = response.status_code
-        reply = Reply(status, response.headers, refused=_is_throttling(parsed, model))
-        can_replay = status >= 400 and _rewind(self._request)
+        failed = status >= 400  # in a success, "Error" is only a part of the result
+        refused = _is_throttling(parsed, model) if failed else None
+        reply = Reply(status, response.headers, refused=refused)
+        can_replay = failed and _rewind(self._request)
         if self._call.must_resend(reply, response, can_replay=can_replay):
             raise _Resend
 

@@ -40,6 +40,7 @@ def test_each_form_in_any_letter_case_and_container(case):
         ({"Retry-After": "1800000009000"}, 9),
         ({"Retry-After": "1h2m3.5s"}, 3723.5),
         ({"retry-after-ms": "250", "Retry-After": "1"}, 0.25),
+        ({"x-amz-retry-after": "1500"}, 1.5),
         ({"RateLimit": "limit=10, remaining=0, reset=6"}, 6),
         ({"RateLimit": '"a";r=0;t=3, "b";r=0;t=8, "c";r=1;t=99'}, 8),
         ({"X-Rate-Limit-Remaining": "0", "X-Rate-Limit-Reset": "1800000005"}, 5),

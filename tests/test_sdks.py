@@ -3,19 +3,21 @@
 import io
 import json
 import pickle
+import re
 from contextlib import closing
 
 import openai
 import pytest
+from celery import Celery
 from pytest import approx
 
 from celery_throttle import RateLimited, Throttle
 from celery_throttle._http import stainless
 from celery_throttle.botocore import throttle_client
 
-from .support.api import Scripted, serve
+from .support.api import Crowd, Scripted, serve
 from .support.clients import KINDS, SDKS, ask_sdk, aws_client
-from .support.processes import wait_until
+from .support.processes import ROOT, wait_until
 
 APP = {"app": "tests.support.calling_app"}
 OK = (200, {}, {"id": "answer"})
@@ -76,6 +78,32 @@ def test_a_retry_is_not_also_sent_back_and_threads_borrow_the_slot(fleet):
         assert workers.app.send_task("holds_in_threads", ("a",)).get(60) == [0, 1, 2]
 
 
+@pytest.mark.parametrize("pool", ["prefork", "threads", "gevent"])
+def test_a_tasks_threads_call_one_at_a_time(fleet, pool):
+    workers = fleet(concurrency=1, extra=APP).start(1, "-P", pool, processes=1)
+    with serve(api := Crowd(1)) as url:
+        workers.app.send_task("fans_out", ("a", url)).get(50)
+    assert (api.peak, api.visits) == (1, 3)
+
+
+def test_which_first_calls_send_the_task_back(fleet):
+    workers = fleet(per_day=100, concurrency=1, extra=APP).start(processes=1)
+    throttle = workers.throttle()
+    for how, runs in (("direct call", 2), ("apply", 1)):  # `apply` would swallow the error
+        with serve(api := Scripted((429, {"Retry-After": "0.05"}))) as url:
+            workers.app.send_task("outer", (how, how, url)).get(60)
+        used = throttle.status(how).usage[0].used
+        assert (len(bodies_run(workers, how)), len(api.bodies), used) == (runs, 2, 2)
+    with serve(api := Scripted()) as url:
+        result = workers.app.send_task("paused_after_start", ("a", url))
+        workers.app.send_task("plain").get(30)
+        workers.wait_for_waiting("a", 1)
+        assert api.bodies == []
+        throttle.resume("a")
+        result.get(60)
+    assert (len(bodies_run(workers, "a")), throttle.status("a").usage[0].used) == (2, 1)
+
+
 @pytest.mark.parametrize("kind", SDKS)
 def test_outside_a_task_a_call_waits_and_is_resent(kind, throttle_clock):
     throttle, began = Throttle("t", per_day=100), throttle_clock.now()
@@ -115,6 +143,33 @@ def test_openai_reports_an_unpaid_bill_itself(throttle_clock):
     with serve(Scripted(then=unpaid)) as url, pytest.raises(openai.RateLimitError) as caught:
         ask_sdk("openai", url, Throttle("t", per_second=9), tenant="a")
     assert caught.value.code == "insufficient_quota"
+
+
+def test_the_manuals_recipes_settle_tokens_from_the_usage(throttle_clock, monkeypatch):
+    usage = {"total_tokens": 70, "input_tokens": 50, "output_tokens": 20, "totalTokens": 70}
+    answer = {
+        "usage": usage,
+        "choices": [{"message": {"content": "Hello"}}],
+        "content": [{"type": "text", "text": "Hello"}],
+        "output": {"message": {"content": [{"text": "Hello"}]}},
+    }
+    page, names = (ROOT / "docs/sdks.md").read_text(), {"__name__": "page", "app": Celery("page")}
+    with serve(Scripted(then=(200, {}, answer))) as url:
+        for name in ("OPENAI_BASE_URL", "ANTHROPIC_BASE_URL", "AWS_ENDPOINT_URL"):
+            monkeypatch.setenv(name, url)
+        monkeypatch.setenv("no_proxy", "*")
+        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+        endpoints = (
+            names["gpt"].base_url,
+            names["claude"].base_url,
+            names["bedrock"].meta.endpoint_url,
+        )
+        assert [str(endpoint).rstrip("/") for endpoint in endpoints] == [url] * 3
+        for task in ("ask_gpt", "ask_claude", "ask_bedrock"):
+            assert names[task]("acme", "model", "word " * 80) == "Hello"
+    charged = {"openai_calls": 1, "openai_tokens": 70, "claude_input": 50, "claude_output": 20}
+    charged |= {"claude_calls": 1, "bedrock_calls": 1, "bedrock_tokens": 70}
+    assert {name: names[name].status("acme").usage[0].used for name in charged} == approx(charged)
 
 
 def aws_error(code, message=""):

@@ -98,12 +98,13 @@ class NestedTurn(Turn):
         slot = self._slot and not any(borrowed)
         self._slots.append(try_in_shadow(self._shadowed, self._ticket, slot=slot))
 
-    def _step(self) -> float | None:
-        sleep_s = super()._step()
-        if sleep_s is None or self.decision.limited_by != "concurrency" or not self._lenders:
-            return sleep_s
+    def _to_sleep(self, sleep_s: float) -> float:
+        if self.decision.limited_by != "concurrency" or not self._lenders:
+            return super()._to_sleep(sleep_s)
         ahead = min(s.waiting_before(self, 25) for found in self._lenders.values() for s in found)
-        return min(sleep_s, _LOOK_AGAIN_S * (ahead + 1))
+        sleep_s = min(sleep_s, _LOOK_AGAIN_S * (ahead + 1))
+        super()._to_sleep(sleep_s)
+        return sleep_s  # even under a test's clock, the borrower before it needs real time
 
     def _reason_to_give_up(self, answer: Answer, left_s: float) -> str | None:
         reason = super()._reason_to_give_up(answer, left_s)

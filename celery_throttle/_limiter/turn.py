@@ -116,10 +116,13 @@ class Turn:
                 return None
             sleep_s = self._step() if self._claims else None
             if sleep_s is not None:
-                return self._clock.to_sleep(sleep_s)
+                return self._to_sleep(sleep_s)
             if self._shadowed:
                 self._try_in_shadow()
             return None
+
+    def _to_sleep(self, sleep_s: float) -> float:
+        return self._clock.to_sleep(sleep_s)
 
     def _try_in_shadow(self) -> None:
         self._slots.append(try_in_shadow(self._shadowed, self._ticket, slot=self._slot))

@@ -20,6 +20,7 @@ _FAMILY = re.compile(
 _RETRY_AFTER_UNITS_S = {
     "retry-after-ms": 0.001,
     "x-ms-retry-after-ms": 0.001,
+    "x-amz-retry-after": 0.001,
     "retry-after": 1,
     "x-retry-after": 1,
     "x-ratelimit-retry-after": 1,

@@ -57,3 +57,35 @@ def holds_in_threads(tenant_id):
             return n
 
     return list(_threads.map(hold, range(3)))
+
+
+@app.task(name="fans_out")
+@limited
+def fans_out(tenant_id, url):
+    return Caller("requests", api, tenant=tenant_id).at_once(url, 3)
+
+
+@app.task(name="inner")
+@limited
+def inner(tenant_id, url):
+    Caller("requests", api)(url)
+
+
+@app.task(name="outer")
+@limited
+def outer(tenant_id, how, url):
+    note("body", tenant=tenant_id)
+    inner.apply((tenant_id, url)) if how == "apply" else inner(tenant_id, url)
+
+
+_paused_tenants = set()
+
+
+@app.task(name="paused_after_start")
+@limited
+def paused_after_start(tenant_id, url):
+    note("body", tenant=tenant_id)
+    if tenant_id not in _paused_tenants:
+        _paused_tenants.add(tenant_id)
+        api.observe(tenant_id, 429, {"Retry-After": "50"})
+    Caller("requests", api)(url)
