@@ -13,7 +13,8 @@ import sys
 sys.path.insert(0, "unpacked")
 import celery_throttle
 assert "unpacked" in celery_throttle.__file__
-assert not {"requests", "httpx", "prometheus_client", "fakeredis"} & sys.modules.keys()
+extras = {"requests", "httpx", "httpx2", "aiohttp", "botocore", "prometheus_client", "fakeredis"}
+assert not extras & sys.modules.keys()
 throttle = celery_throttle.Throttle("t", per_hour=1, url=sys.argv[1], on_error="closed")
 assert throttle.wait("a", timeout=60) and not throttle.acquire("a")
 """
@@ -29,7 +30,7 @@ def test_the_wheel_works_outside_the_checkout(server, tmp_path):
 
 def test_nothing_imports_upwards_and_only_the_top_knows_celery():
     for height, layer in enumerate(LAYERS):
-        source = "".join(p.read_text() for p in (ROOT / "celery_throttle" / layer).glob("*.py"))
-        assert set(re.findall(r"from \.\.(_\w+)", source)) <= set(LAYERS[:height])
+        source = "".join(p.read_text() for p in (ROOT / "celery_throttle" / layer).rglob("*.py"))
+        assert set(re.findall(r"from \.\.+(_\w+)", source)) <= set(LAYERS[:height])
         if height < LAYERS.index("_tasks"):
             assert not re.search(r"^\s*(from|import) (celery|kombu)\b", source, re.MULTILINE)

@@ -70,6 +70,8 @@ class Status:
     paused_for: float
     pause_cause: str | None
     degraded: bool  # Redis was not reached: the figures are this process's own
+    learned_rate: float | None = None  # calls a second, while `adaptive` holds it below the limit
+    no_worker: bool = False  # tasks are parked in a queue that no live worker consumes
 
     @property
     def paused(self) -> bool:
