@@ -20,7 +20,6 @@ from .report import interleaved, table
 from .stage import dropped_by_kombu, messages, push, stage
 
 
-
 def run_batch(fleet: Fleet, server: RedisServer, count: int = 1500) -> float:
     """Tasks a second. The log is read afterwards, so as to leave the CPU to the workers."""
     before = len(fleet.events())

@@ -133,7 +133,9 @@ def shares() -> None:
 
         threading.Thread(target=trickle).start()
         starts, since, until = window(fleet, 12)
-    held = {t: busy_s([s for s in starts if s["tenant"] == t], since, until) for t in ("slow", "fast")}
+    held = {
+        t: busy_s([s for s in starts if s["tenant"] == t], since, until) for t in ("slow", "fast")
+    }
     waits_s = [s["at"] - s["sent_at"] for s in starts if s["tenant"] == "unthrottled"]
     table(
         "One tenant's tasks take 0.5 s, another's 0.05 s",
@@ -195,7 +197,13 @@ def fill(backlog: Backlog, tenants: int, each: int) -> None:
         line = Line(line_id("celery", [("api", str(tenant))]))
         for n in range(each):
             entry = f"{line.name}.{n:08}"
-            task = {"queue": "celery", "tenant": str(tenant), "id": entry, "arrived": n, "costs": [1]}
+            task = {
+                "queue": "celery",
+                "tenant": str(tenant),
+                "id": entry,
+                "arrived": n,
+                "costs": [1],
+            }
             parking = {"entry": entry, "line": line.about([]), "rank": 0, "marker": entry}
             ops.append(("park", {**parking, "description": to_json(task)}))
     backlog.run_in_batches(ops)

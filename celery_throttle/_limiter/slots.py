@@ -46,16 +46,17 @@ class Slots:
         for budget, bucket in self.held:
             budget.runtime.local.free(bucket, self._ticket)
             with suppress(Unreachable):  # then the lease runs out by itself
-                wake(budget, buckets.control(bucket, "free", ticket=self._ticket, held=held_us))
+                line_ids = buckets.control(bucket, "free", ticket=self._ticket, held=held_us)
+                wake(budget, line_ids, for_slot=True)
 
 
 # Called when this process has woken a line, so that its worker need not wait for the next poll.
 wake_listeners: list[Callable[[], None]] = []
 
 
-def wake(budget: Budget, line_ids: Sequence[bytes]) -> None:
+def wake(budget: Budget, line_ids: Sequence[bytes], *, for_slot: bool = False) -> None:
     """Ends the countdowns of the lines for which a freed slot or a refund has made room."""
-    if line_ids and wake_listed(budget.line_store, line_ids):
+    if line_ids and wake_listed(budget.line_store, line_ids, for_slot=for_slot):
         for listener in wake_listeners:
             listener()
 

@@ -90,9 +90,9 @@ class Backlog:
         replaced = (json.loads(old[0]), old[1], old[2].decode()) if old else None
         return Parked(Outcome(outcome), length, room, replaced)
 
-    def wake(self, lines: Iterable[Line]) -> bool:
+    def wake(self, lines: Iterable[Line], *, for_slot: bool = False) -> bool:
         """Ends these lines' countdowns. Returns whether any of them exists."""
-        return any(self.run_in_batches([wake_op(line) for line in lines]))
+        return any(self.run_in_batches([_wake_op(line, for_slot) for line in lines]))
 
     def purge(self, line: Line) -> int:
         total = 0
@@ -101,22 +101,24 @@ class Backlog:
         return total
 
 
-def wake_op(line: Line) -> Op:
+def _wake_op(line: Line, for_slot: bool) -> Op:
     if line.rotation:
         return ("wake_rotation", line.queue_part, line.rotation[0])
-    return ("wake", line.queue_part, line.tenant_part, line.name)
+    return ("wake", line.queue_part, line.tenant_part, line.name, for_slot)
 
 
 def backlogs(store: Store) -> list[Backlog]:
     return [Backlog(store, server) for server in store.servers]
 
 
-def wake_listed(store: Store, line_ids: Iterable[bytes]) -> bool:
+def wake_listed(store: Store, line_ids: Iterable[bytes], *, for_slot: bool) -> bool:
     """Wakes the lines that stand in a bucket's queue, each in its own region."""
     by_server = defaultdict(list)
     for line in (line_named(line_id.decode()) for line_id in line_ids):
         server = store.server_in(line.rotation[1]) if line.rotation else store.server(line.tenant)
         if server:
             by_server[server].append(line)
-    woken = [Backlog(store, server).wake(lines) for server, lines in by_server.items()]
+    woken = [
+        Backlog(store, server).wake(lines, for_slot=for_slot) for server, lines in by_server.items()
+    ]
     return any(woken)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypedDict
 from .._values.decision import Decision, Usage
 from .._values.limits import Meter
 from .plans import Plan, to_json
-from .scripts import Command, evaluate
+from .scripts import Command, command, evaluate
 from .servers import Server
 
 _FOREVER_US = 10**15
@@ -62,6 +62,7 @@ class Outlook(NamedTuple):
 
     wait_s: float
     lacks_slot: bool  # then the wait is only a guess
+    slot_in_s: float | None  # when one should be free, if slots are held only briefly
     ahead: int  # members of the bucket's queue
     usage: tuple[Usage, ...]
     bucket: Bucket
@@ -141,10 +142,15 @@ def read_answer(buckets: Sequence[Bucket], reply: Any) -> Answer:
     )
     if outlooks := rest[len(buckets) :]:
         answer.outlooks = {}
-        for index, (next_us, meter, count) in enumerate(outlooks):
-            lacks_slot = bool(meter) and found[index][meter - 1].name == "concurrency"
-            outlook = Outlook(seconds(next_us), lacks_slot, count, found[index], buckets[index])
-            answer.outlooks[index] = outlook
+        for index, (next_us, meter, count, slot_us) in enumerate(outlooks):
+            answer.outlooks[index] = Outlook(
+                seconds(next_us),
+                bool(meter) and found[index][meter - 1].name == "concurrency",
+                None if slot_us < 0 else slot_us / 1e6,
+                count,
+                found[index],
+                buckets[index],
+            )
     return answer
 
 
@@ -191,6 +197,10 @@ def control(bucket: Bucket, op: str, **fields: Any) -> list[Any]:
     is_refund = op == "adjust" and call["amount"] < 0
     reply = bucket.server.run(command._replace(repeatable=not is_refund))
     return _current([bucket], reply)[1:]
+
+
+def slots_held(bucket: Bucket) -> int:
+    return int(bucket.server.run(command("ZCARD", bucket.key + ":slots")))
 
 
 def reset_many(server: Server, keys: Sequence[str]) -> None:

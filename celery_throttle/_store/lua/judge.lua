@@ -4,7 +4,8 @@
 -- ARGV[2]  for each bucket {cost, meters, shared, override, all}, as JSON
 -- reply    {verdict, now, wait, the bucket and the meter that hold the call back (meter 0
 --           is a pause), arrival order, members ahead, then a line of figures per bucket,
---           then for a line's call {wait, meter, members ahead} of its next task, per bucket}
+--           then for a line's call {wait, meter, members ahead, when a slot should be free
+--           or -1} of its next task, per bucket}
 --          or {'stale', ...}: see open_bucket
 -- verdict  taken   charged; start after `wait`, which is at most the nap
 --          nap     on time, but not charged: ask again after `wait`
@@ -12,7 +13,7 @@
 --          refused not in the queue under its ticket
 --          purged  an operator purged it
 local call, specs = cjson.decode(ARGV[1]), cjson.decode(ARGV[2])
-local NEAR = 5000000
+local NEAR, BRIEF_HOLD = 5000000, 120000
 local GRACE, RECHECK_GRACE, SLOT_WAIT = 100000, 1000000, 12000000
 
 -- The longest wait among a bucket's meters, and which meter it is.
@@ -60,6 +61,13 @@ local function back_in(wait)
   return call.recheck and call.recheck < wait and call.recheck + RECHECK_GRACE or wait + GRACE
 end
 
+-- Where slots are held only briefly, the time until the oldest should be free; else -1.
+local function slot_expected(bucket, count)
+  if not bucket.lacks_slot or count > 0 or (bucket.state.h or FOREVER) > BRIEF_HOLD then return -1 end
+  local lease_ends = redis.call('ZRANGE', bucket.key .. ':slots', 0, 0, 'WITHSCORES')[2]
+  return lease_ends and max(0, lease_ends - call.lease + bucket.state.h - now) or -1
+end
+
 -- A line stands in the queue of each bucket that holds its next task back. It goes to the back
 -- whenever one of its tasks starts. Replies with that task's outlook in each bucket.
 local function place_line(buckets, has_started)
@@ -70,7 +78,7 @@ local function place_line(buckets, has_started)
       count = bucket.others or 0
       wait, meter = longest_wait(bucket, count, queue_cost(bucket, count))
     end
-    outlook[i], longest = {wait, meter, count}, max(longest, wait)
+    outlook[i], longest = {wait, meter, count, slot_expected(bucket, count)}, max(longest, wait)
   end
   for i, bucket in ipairs(buckets) do
     local wait, member = outlook[i][1], line_in(bucket)

@@ -28,6 +28,7 @@ from ..redis_backlog.leases import Lease
 from ..redis_backlog.parking import Lines
 from .loop import Loop
 from .open_lines import OpenLines
+from .read_ahead import ReadAhead
 
 if TYPE_CHECKING:
     from .dispatcher import Dispatcher
@@ -51,6 +52,7 @@ class Lifecycle:
     ) -> None:
         self._consumer, self._loop, self._broker, self._moves = consumer, loop, broker, moves
         self._lines, self._countdowns, self._open_lines = lines, countdowns, OpenLines()
+        self._read_ahead = ReadAhead(consumer, loop, moves)
         self.is_shut_down = False
         self.connection: object | None = None  # a new one each time the broker is connected
 
@@ -255,6 +257,8 @@ class Lifecycle:
             job.lease = None
         if before.order:  # it had a place of its own
             turn.leave(job.claims, job.header.id, job.header.shard)
+        if job.delivery:
+            self._read_ahead.parked(job.task.name)
         self._moves.finish(job, marker)
         job.state = State.PARKED if parked.outcome is Outcome.PARKED else State.DONE
         self.dispatcher.note_parked(job, self._lines.backlog_of(job), parked, report)

@@ -124,24 +124,6 @@ def keep_reading(consumer: Any, wanted: Callable[[], bool]) -> None:
         qos.can_consume = lambda: has_process() or (wanted() and type(qos).can_consume(qos))
 
 
-# Unacknowledged messages on a Redis broker
-
-
-def forget_delivery(message: Any) -> None:
-    """Keeps kombu from restoring a message as its channel closes. If Redis is out then, the error
-    ends the worker, and the message waits for its visibility timeout."""
-    qos = getattr(message.channel, "_qos", None)
-    if qos is not None and hasattr(qos, "restore_by_tag"):
-        qos._delivered.pop(message.delivery_tag, None)
-
-
-def restore_delivery(consumer: Any, message: Any) -> None:
-    """Puts such a message back in its queue, over the consumer's present connection."""
-    qos = getattr(consumer.task_consumer.channel, "qos", None)
-    if qos is not None and hasattr(qos, "restore_by_tag"):
-        qos.restore_by_tag(message.delivery_tag)
-
-
 # Requests
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -18,8 +19,9 @@ from ..._limiter import judge, running, turn
 from ..._limiter.budget import Claim, OverridesFailed
 from ..._limiter.running import Running
 from ..._limiter.slots import Slots
-from ..._store.buckets import Answer, Ask
+from ..._store.buckets import Answer, Ask, Outlook, slots_held
 from ..._store.lines import line_id
+from ..._store.node import Unreachable
 from ..._store.process import log_rarely
 from ..._values.limits import Limits
 from .. import internals
@@ -32,6 +34,7 @@ from .pipe import Notice, notify, pipes
 MOST_SENT_BACK = 20
 LONGEST_COUNTDOWN_S = 256.0
 _OVERRIDES_RETRY_S = 2.0
+_STAND_BY_S = 0.03
 
 
 class Visit(NamedTuple):
@@ -151,13 +154,15 @@ def _ask(claims: list[Claim], visit: Visit) -> Ask:
 
 def _ask_for_tokens(claims: list[Claim], visit: Visit, slots: list[Slots | None]) -> Answer:
     """The verdict is "taken" once the task may start."""
-    ask = _ask(claims, visit)
+    ask, stands_by_until = _ask(claims, visit), time.monotonic() + _STAND_BY_S
     while True:
         try:
             answer = judge.take(claims, ask, visit.shard)
         except OverridesFailed as error:
             return _wait_for_overrides(error)
         if answer.verdict not in ("taken", "nap"):
+            if answer.outlooks and _stand_by(answer.outlooks.get(answer.binding), stands_by_until):
+                continue
             return answer
         if answer.verdict == "taken" and answer.has_slots:
             slots.append(Slots.of(claims, visit.ticket, visit.shard))
@@ -176,6 +181,19 @@ def _ask_for_tokens(claims: list[Claim], visit: Visit, slots: list[Slots | None]
         if budget.runtime.settings.metrics:
             budget.counters.time(budget.name, "wait", visit.waited_s)
     return answer
+
+
+def _stand_by(outlook: Outlook | None, until: float) -> bool:
+    """Waits for a slot that is about to be freed, and returns whether it has been. Leasing the
+    next task only afterwards would leave a briefly held slot idle for much of its time."""
+    if outlook is None or not outlook.lacks_slot or outlook.slot_in_s is None:
+        return False
+    with suppress(Unreachable):
+        while time.monotonic() + outlook.slot_in_s / 2 < until:
+            time.sleep(0.0005)
+            if slots_held(outlook.bucket) < outlook.usage[-1].capacity:
+                return True
+    return False
 
 
 def _nap(span_s: float) -> bool:

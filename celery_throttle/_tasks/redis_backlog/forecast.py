@@ -15,6 +15,7 @@ _PLENTY = 1_000_000
 _NEVER_S = 1e9
 _UNTIL_REPORT_S = 2.0
 _UNTIL_SLOT_FREED_S = 10.0  # a freed slot wakes the line; this is for holders that died
+_SLOT_MARGIN_S = 0.01  # an idle process comes 20 ms early, so it is 10 ms early for the slot
 _KEEPS_PLACE_US = 10_000_000  # in a bucket's queue, unless the line is looked at again
 
 
@@ -77,6 +78,8 @@ def report(claims: Sequence[Claim], answer: Answer, started: FromLine | None) ->
         # After the last task nobody stands in the queue, so a freed slot would wake nobody.
         if not (outlook.lacks_slot and started and not started.more):
             found = _forecast(outlook, costs[index], claim.budget.declared.shards, asked_at)
+            if started and outlook.lacks_slot and outlook.slot_in_s is not None:
+                found = Forecast(0, asked_at + outlook.slot_in_s + _SLOT_MARGIN_S, 0.0)
             (shared if claim.budget.shared else own).append(found)
         if limits and limits.weight != 1:
             weights.append((not claim.budget.shared, float(limits.weight or 1)))

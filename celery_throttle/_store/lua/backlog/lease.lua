@@ -171,6 +171,8 @@ function ops.report(task, entry, serial, own, shared_serial, shared, weight, ref
   end
   line.starting[entry], line.weight = nil, weight
   revise(line, serial, own)
+  if line.woken and (refused or due_at(line) > ms + 2 * LATE_MS) then wake(line) end
+  line.woken = nil
   if line.shared then
     revise(open_rotation(task.queue, line.shared), shared_serial, shared)
     file_rotation(task.queue, line.shared)

@@ -56,10 +56,15 @@ function ops.look()
 end
 
 -- Ends a line's countdown: the gate will tell whether its first task can start.
-function ops.wake(queue, name, line_name)
+function ops.wake(queue, name, line_name, for_slot)
   if redis.call('HEXISTS', lines, line_name) == 0 then return 0 end
   local tenant = open_tenant(queue, name)
-  if tenant.lines[line_name] then wake_line(tenant, tenant.lines[line_name]) end
+  local line = tenant.lines[line_name]
+  if line and for_slot and next(line.starting) then -- one may be standing by for that slot
+    line.woken = true
+    return 0
+  end
+  if line then wake_line(tenant, line) end
   file(tenant)
   return 1
 end
