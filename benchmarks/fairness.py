@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 from celery_throttle import Limits
 from celery_throttle._store.backlog import Backlog
-from celery_throttle._store.lines import Line, line_id
-from celery_throttle._store.plans import to_json
 from celery_throttle._store.store import Store
 from celery_throttle._store.urls import from_url
 from tests.support.fleet import Fleet, excess
 from tests.support.processes import RedisServer
+from tests.support.standins import fill
+from tests.support.standins import start as start_next
 
 from .report import interleaved, table
 from .stage import stage
@@ -190,36 +190,11 @@ def refunds() -> None:
     )
 
 
-def fill(backlog: Backlog, tenants: int, each: int) -> None:
-    """Parks stand-ins for tasks, all of them ready."""
-    ops = []
-    for tenant in range(tenants):
-        line = Line(line_id("celery", [("api", str(tenant))]))
-        for n in range(each):
-            entry = f"{line.name}.{n:08}"
-            task = {
-                "queue": "celery",
-                "tenant": str(tenant),
-                "id": entry,
-                "arrived": n,
-                "costs": [1],
-            }
-            parking = {"entry": entry, "line": line.about([]), "rank": 0, "marker": entry}
-            ops.append(("park", {**parking, "description": to_json(task)}))
-    backlog.run_in_batches(ops)
-
-
 def picking() -> None:
     def trial(backlog: Backlog) -> float:
         began = time.perf_counter()
         for _ in range(200):
-            entry, text, _, _, serial, *_ = backlog.run(("lease", "celery", "w", {}))[0]
-            entry, tenant = entry.decode(), text.split(b'"')[7].decode()
-            task, plenty = {"queue": "celery", "tenant": tenant, "id": entry}, (1000, 0, 0)
-            backlog.run(
-                ("report", task, entry, serial, plenty, 0, plenty, 1, False),
-                ("finish", task, entry, "w", False),
-            )
+            start_next(backlog)
         return (time.perf_counter() - began) / 200 * 1e6
 
     with (
@@ -231,7 +206,7 @@ def picking() -> None:
         for tenants, redis in ((100, few), (10_000, many)):
             server = from_url(redis.url, {}, 10)
             backlog = Backlog(Store({"": server}, prefix="throttle"), server)
-            fill(backlog, tenants, 30_000 // tenants)
+            fill(backlog, range(tenants), 30_000 // tenants)
             trials[tenants] = partial(trial, backlog)
         took = interleaved(trials, 15)
     table(

@@ -15,6 +15,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from ._limiter.budget import Budget
+from ._limiter.control import ALL, count_drops
 from ._operations import queues, survey
 from ._store.counters import HISTOGRAM_BOUNDS_S
 from ._store.node import Unreachable
@@ -75,6 +76,13 @@ class ThrottleCollector(Collector):
             )
             for name, counts in totals.items():
                 counter.add_metric([name], counts.get(what, 0))
+            yield counter
+        drops = {name: count_drops(budget, ALL) for name, budget in budgets.items()}
+        for what, keyword in (("dropped", "max_backlog"), ("replaced", "coalesce")):
+            meaning = f"Tasks that {keyword} has revoked."
+            counter = CounterMetricFamily(f"celery_throttle_{what}", meaning, labels=["throttle"])
+            for name, by_keyword in drops.items():
+                counter.add_metric([name], by_keyword[keyword])
             yield counter
         for what in _HISTOGRAMS if is_on else ():
             histogram = HistogramMetricFamily(

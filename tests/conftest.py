@@ -1,4 +1,5 @@
 import os
+import sys
 import uuid
 from contextlib import ExitStack
 from datetime import datetime, timezone
@@ -14,7 +15,7 @@ from celery_throttle._limiter.runtime import lookup
 from celery_throttle._tasks import config
 
 from .support.fleet import Fleet
-from .support.processes import RedisServer, redis_binary
+from .support.processes import Process, RedisServer, free_port, redis_binary
 
 settings.register_profile(
     "seeded",
@@ -125,3 +126,43 @@ def rabbitmq():
                 for role in ["due", *(f"wait-{125 << step}ms" for step in range(12))]:
                     channel.queue_delete(f"celery_throttle.{kind}.{role}.{queue}")
         channel.exchange_delete(name)
+
+
+@pytest.fixture(scope="session")
+def moto(tmp_path_factory):
+    """A stand-in for SQS on loopback: its port."""
+    port, log = free_port(), tmp_path_factory.mktemp("moto") / "log"
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port]
+    with Process(command, log).start() as process:
+        process.wait_for_log("Running on")
+        yield port
+
+
+@pytest.fixture
+def sqs(moto, monkeypatch):
+    """Makes a queue. Returns the keywords for a `fleet` on it."""
+    import boto3
+
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "HTTP_PROXY", "http_proxy"):
+        monkeypatch.delenv(name, raising=False)
+    keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
+    client = boto3.client("sqs", "us-east-1", endpoint_url=f"http://127.0.0.1:{moto}", **keys)
+
+    def build(settings=None, *, fifo=False, visibility_s=60):
+        name = f"test-{uuid.uuid4().hex[:10]}" + ".fifo" * fifo
+        attributes = {
+            "VisibilityTimeout": str(visibility_s),
+            **({"FifoQueue": "true"} if fifo else {}),
+        }
+        client.create_queue(QueueName=name, Attributes=attributes)
+        options = {"region": "us-east-1", "is_secure": False, "wait_time_seconds": 1}
+        settings = {
+            "task_default_queue": name,
+            "broker_transport_options": {**options, "polling_interval": 0.05},
+            "worker_enable_remote_control": False,
+            **(settings or {}),
+        }
+        return {"broker_url": f"sqs://dummy:dummy@127.0.0.1:{moto}", "settings": settings}
+
+    return build

@@ -8,13 +8,8 @@ from celery.exceptions import TaskRevokedError
 
 from celery_throttle import Limits, RateLimited, Throttle
 
-from .support.fleet import assert_each_ran_once, assert_within_limit
+from .support.fleet import assert_each_ran_once, assert_within_limit, leftovers
 from .support.processes import wait_until
-
-
-def leftovers(server):
-    """Keys of ours that would stay for ever."""
-    return [key for key in server.client.keys("throttle:*") if server.client.ttl(key) == -1]
 
 
 @pytest.mark.core

@@ -1,13 +1,16 @@
 """RabbitMQ's classic and quorum queues, with both values of throttle_backlog."""
 
 import datetime
+import time
 
 import pytest
+from amqp.exceptions import MessageNacked
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from .support.fleet import assert_each_ran_once, assert_within_limit
+from .support.processes import wait_until
 
 
 @pytest.fixture(params=["classic", "quorum"])
@@ -101,3 +104,64 @@ def restore_serializers():
 
     registry._set_default_serializer("json")
     registry.enable("json")
+
+
+@pytest.fixture
+def plain_queue(fleet, rabbitmq):
+    url, name = rabbitmq
+
+    def build(settings, arguments=None, **keywords):
+        settings = {
+            "task_queues": {name: {"queue_arguments": arguments}},
+            "task_default_queue": name,
+            "broker_transport_options": {"confirm_publish": True},
+            "worker_enable_remote_control": False,
+            **settings,
+        }
+        return fleet(broker_url=url, settings=settings, **keywords)
+
+    return build
+
+
+def test_a_full_queue_loses_none_on_their_way_back(plain_queue, backlog):
+    arguments = {"x-max-length": 10, "x-overflow": "reject-publish"}
+    workers = plain_queue(backlog, arguments, per_second=20).start()
+    workers.throttle().pause("a", 3)
+    for n in range(30):
+        workers.send("a", first=n)
+        wait_until(lambda n=n: workers.throttle().status("a").waiting > n or workers.events())
+    workers.workers[0].stop()
+    with pytest.raises(MessageNacked):
+        for _ in range(11):
+            workers.app.send_task("plain", retry=False)
+    time.sleep(4)  # every delay ends while the queue is full
+    assert_each_ran_once(workers.start().wait_for(30), 30)
+
+
+def test_countdowns_block_nobody_where_prefetch_is_per_consumer(plain_queue, backlog):
+    settings = {**backlog, "worker_prefetch_multiplier": 1}
+    workers = plain_queue(settings, rate="1/2s", extra={"per_consumer_prefetch": True}).start()
+    for tenant in range(30):
+        workers.send(tenant, 2)
+    workers.send("other")
+    (start,) = workers.wait_for(1, tenant="other")
+    assert sum(second["at"] < start["at"] for second in workers.events(n=1)) < 25
+
+
+def test_a_task_that_waited_is_rejected_to_the_dead_letter_exchange(plain_queue, rabbitmq, backlog):
+    dead = f"{rabbitmq[1]}.other"
+    arguments = {"x-dead-letter-exchange": "", "x-dead-letter-routing-key": dead}
+    workers = plain_queue({**backlog, "task_acks_late": True}, arguments, per_second=100).start()
+    with workers.app.connection() as connection:
+        channel = connection.default_channel
+        channel.queue_declare(dead, durable=True, auto_delete=False)
+        workers.throttle().pause("a", 3)
+        result = workers.app.send_task("act", ("a", 0, "reject"))
+        letter = wait_until(lambda: channel.basic_get(dead, no_ack=True))
+    (death,) = letter.headers["x-death"]
+    assert (letter.headers["id"], death["reason"], death["queue"]) == (
+        result.id,
+        "rejected",
+        rabbitmq[1],
+    )
+    assert len(workers.events()) == 1

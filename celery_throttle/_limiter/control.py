@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 from .._store import buckets
+from .._store.backlog import Backlog, backlogs
 from .._store.buckets import Bucket, seconds
 from .._store.directory import Directory
 from .._store.lines import Line
@@ -132,7 +134,9 @@ def status(budget: Budget, tenant: str | None) -> Status:
     waiting = parked = oldest_us = 0
     paused_s, cause, cost, degraded = 0.0, "", 1.0, False
     now_us = budget.store.server(tenant, budget.name).clock.now_us
+    drops: Counter[str] = Counter()
     try:
+        drops = count_drops(budget, ALL if budget.shared and tenant is None else tenant)
         parked, oldest_us, cost = _parked(budget, tenant)
         budget.control(tenant, "inspect")  # learn the limits, which decide the shards in use
         for shard in _shards(budget, tenant):
@@ -164,7 +168,17 @@ def status(budget: Budget, tenant: str | None) -> Status:
         paused_for=paused_s,
         pause_cause=cause if paused_s else None,
         degraded=degraded or answers[0].degraded,
+        dropped=drops["max_backlog"],
+        replaced=drops["coalesce"],
     )
+
+
+def count_drops(budget: Budget, target: Target) -> Counter[str]:
+    """Of tasks, by the keyword that dropped them."""
+    store = budget.line_store
+    if isinstance(target, Everyone):
+        return sum((Directory(b).drops(budget.name) for b in backlogs(store)), Counter())
+    return Directory(Backlog(store, store.server(target))).drops(budget.name, [target])
 
 
 def _total(shards: tuple[Usage, ...]) -> Usage:

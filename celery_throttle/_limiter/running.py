@@ -23,6 +23,7 @@ class Running:
     may_requeue: bool = False  # it came from a queue, and has not been sent back too often
     sent_back: bool = False
     _: KW_ONLY
+    waited_s: float = 0.0  # before it started
     in_place: bool = False  # it was called directly, not started by a worker
     is_applied: bool = False  # by `Task.apply`, which keeps its errors from the caller
     outer: Running | None = None  # the body that called it

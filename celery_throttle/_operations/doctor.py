@@ -18,6 +18,7 @@ from .._tasks.broker import Broker
 from .._tasks.decorator import rules_of
 from .._values.settings import Settings
 from . import display, survey
+from .rehearsal import rehearse
 
 _OLDEST_REDIS = (6, 2)
 _SHORTEST_VISIBILITY_S = 10
@@ -68,7 +69,9 @@ def _declarations(app: Any) -> Iterator[Finding]:
 
 def _broker(app: Any, broker: Broker, settings: Settings) -> Iterator[Finding]:
     yield Finding("ok", f'far places wait with throttle_backlog="{settings.backlog}"')
-    if not broker.is_amqp:
+    if risk := broker.risk(parks=settings.backlog == "redis"):
+        yield Finding("warning", risk)
+    elif not broker.is_amqp:
         timeout_s = broker.visibility_timeout_s(app.conf.task_default_queue)
         if timeout_s < _SHORTEST_VISIBILITY_S:
             yield Finding(
@@ -92,8 +95,7 @@ def _broker(app: Any, broker: Broker, settings: Settings) -> Iterator[Finding]:
 
 def _server(server: Server, store: Store, settings: Settings) -> Iterator[Finding]:
     try:
-        key = store.global_key("probe")
-        server.run(Command(key, pack("EVAL", "redis.call('SET', KEYS[1], 1, 'PX', 1)", 1, key)))
+        rehearse(server, store, parks=settings.backlog == "redis")
         for node in server.nodes():
             for level, text in _node(node, settings):
                 yield Finding(level, f"Redis at {node.address}: {text}")

@@ -61,6 +61,10 @@ class Outcome(Enum):
     REPLACED = b"coalesce"  # a newer task with its key waits already
     OVERFLOW = b"max_backlog"
 
+    @property
+    def reason(self) -> str:
+        return str(self.value.decode())
+
 
 class Parked(NamedTuple):
     outcome: Outcome

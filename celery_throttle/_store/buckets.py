@@ -29,6 +29,7 @@ class Ask(TypedDict, total=False):
     order: int  # its arrival, if it has queued before
     since: int  # when it began to wait, to tell whether a purge meant it
     horizon: int  # the ticket takes no place further off than this
+    deadline: int  # nor one that it would not live to see, unless a pause makes it look so
     line: str  # it is first in this line, which takes the place in its stead
     rotation: str  # and in a shared bucket this does
     more: bool  # other tasks wait behind it

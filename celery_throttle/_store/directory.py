@@ -102,6 +102,12 @@ class Directory:
         texts = self._command("HMGET", "roster", *names) if names else []
         return {n.decode(): json.loads(t) for n, t in zip(names, texts, strict=True) if t}
 
+    def drops(self, throttle: str, tenants: Sequence[str | None] = ()) -> Counter[str]:
+        """Tasks dropped lately, by "max_backlog" or "coalesce": of one tenant, or of all."""
+        name = ":".join([key_part(throttle), *map(tenant_part, tenants)])
+        found = pairs(self._command("HGETALL", f"drops:{name}"))
+        return Counter({reason.decode(): int(count) for reason, count in found})
+
     def starts(self) -> dict[str, int]:
         """Running totals of the throttled tasks started, by queue."""
         found = pairs(self._command("HGETALL", "starts"))

@@ -82,7 +82,7 @@ class _Window:
 
 @dataclass(slots=True)
 class _State:
-    counters: dict[tuple[str, str], _TokenBucket | _Window] = field(default_factory=dict)
+    counters: dict[tuple[float, str], _TokenBucket | _Window] = field(default_factory=dict)
     paused_until_s: float = 0.0
 
 
@@ -144,10 +144,10 @@ class LocalLimiter:
         zone = bucket.plan.limits.timezone if bucket.plan.limits else "UTC"
         for meter in bucket.plan.meters:
             if meter.kind != "slots" and meter.limit:
-                counter = counters.get((meter.name, meter.kind))
+                counter = counters.get((meter.period_s, meter.kind))
                 if counter is None:
                     counter = _TokenBucket() if meter.kind == "bucket" else _Window()
-                    counters[meter.name, meter.kind] = counter
+                    counters[meter.period_s, meter.kind] = counter
                 found.append((meter, counter, counter.settle(meter, zone, now_s)))
         return found
 

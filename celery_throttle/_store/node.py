@@ -19,6 +19,7 @@ outage_listeners: list[Callable[[str, str | None], None]] = []
 _FAILURES = (exceptions.RedisError, OSError)
 _REFUSALS = (exceptions.ResponseError, exceptions.BusyLoadingError, exceptions.AuthenticationError)
 _PROBE_WHILE_WANTED_S = 30
+_PROBE = "redis.call('SET', KEYS[1], redis.call('TIME')[1], 'PX', 1)"
 _chance = random.SystemRandom()  # leaves the program's own seeded sequence alone
 
 
@@ -130,10 +131,10 @@ class Node:
     def _probe(self) -> bool:
         if not self._outage:
             return False
-        # A write, since a full or read-only server still answers PING.
+        # What the scripts need: a full or read-only server, or a user without rights, can PING.
         key = self._probe_key + ":probe"
         try:
-            self._exchange([Command(key, pack("SET", key, 1, "PX", 1))])
+            self._exchange([Command(key, pack("EVAL", _PROBE, 1, key))])
         except _FAILURES:
             return time.monotonic() - self._wanted_at < _PROBE_WHILE_WANTED_S
         self._outage.clear()

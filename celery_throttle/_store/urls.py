@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import pkgutil
+import re
 import ssl
 from collections.abc import Mapping
 from typing import Any
@@ -30,6 +32,7 @@ SCHEMES = (
     "valkey",
     "valkeys",
 )
+_LONGEST_URL = 20_000  # a password may be a signed token
 _OUR_OPTIONS = ("master_name", "sentinel_kwargs", "min_other_sentinels", "global_keyprefix", "ssl")
 OPTIONS = frozenset(_OUR_OPTIONS).union(
     name
@@ -42,13 +45,29 @@ def is_redis(url: object) -> bool:
     return isinstance(url, str) and url.partition("://")[0].strip().lower() in SCHEMES
 
 
+def without_foreign_options(url: str) -> str:
+    """A URL of Celery's may have options that are for kombu, such as `connect_timeout`."""
+
+    def keep_ours(query: re.Match[str]) -> str:
+        known = (*OPTIONS, "virtual_host")
+        kept = [pair for pair in query[1].split("&") if pair.partition("=")[0] in known]
+        return "?" + "&".join(kept) if kept else ""
+
+    return re.sub(r"\?([\w.]+=[^;@]*)(?=;|$)", keep_ours, url) if len(url) <= _LONGEST_URL else url
+
+
 def from_url(url: str, options: Mapping[str, Any], timeout_s: float) -> Server:
     """Checks the URL, but does not connect yet. No error repeats it: it may hold a password."""
     scheme, hosts, given = _parse(url)
     kwargs = {**options, **given}
+    if provider := kwargs.pop("credential_provider", None):
+        kwargs = {k: v for k, v in kwargs.items() if k not in ("username", "password")}
+        kwargs["credential_provider"] = _credential_provider(provider)
     for name in kwargs:
         if name not in OPTIONS:
-            raise ValueError(f"unknown Redis option {name!r}{parsing.suggestion(name, OPTIONS)}")
+            hint = parsing.suggestion(name, OPTIONS)  # with none, it may be part of a password
+            which = parsing.shown(name) if hint or name in options else "in the URL"
+            raise ValueError(f"unknown Redis option {which}{hint}")
     ours = {name: kwargs.pop(name, None) for name in _OUR_OPTIONS}
     if isinstance(wanted := kwargs.get("ssl_cert_reqs"), str):
         choices = ("none", "optional", "required")
@@ -100,6 +119,18 @@ def from_client(client: Any, timeout_s: float) -> Server:
     return Server(node(client.connection_pool))
 
 
+def _credential_provider(provider: Any) -> Any:
+    """As in Celery, it may be the dotted name of a class."""
+    if isinstance(provider, str):
+        try:
+            provider = pkgutil.resolve_name(provider)()
+        except Exception as error:
+            raise ValueError(f"cannot make the credential_provider: {error!r}") from None
+    if not isinstance(provider, redis.CredentialProvider):
+        raise ValueError("credential_provider must be a redis.CredentialProvider, or name one")
+    return provider
+
+
 def _prompt(timeout_s: float) -> dict[str, Any]:
     return {
         "socket_timeout": timeout_s,
@@ -113,6 +144,8 @@ def _prompt(timeout_s: float) -> dict[str, Any]:
 def _parse(url: str) -> tuple[str, list[tuple[str, int]], dict[str, Any]]:
     if not is_redis(url):
         raise ValueError(f"the Redis URL must start with one of {', '.join(SCHEMES)}, then ://")
+    if len(url) > _LONGEST_URL:
+        raise ValueError(f"the Redis URL is longer than {_LONGEST_URL:,} characters")
     scheme = url.partition("://")[0].strip().lower()
     try:
         listed = url.strip().replace(f";{scheme}://", f"\n{scheme}://").rstrip(";").split("\n")

@@ -10,15 +10,23 @@ from celery.utils.dispatch import Signal
 from .._limiter import judge
 from .._store.backlog import Parked
 from .._store.buckets import Answer
+from .._store.lines import Line
 from .._store.process import log_rarely
 from .._values.tenants import printable
+from . import internals
 from .job import Job
 
 task_throttled = Signal(
     name="task_throttled", providing_args={"task", "task_id", "tenant", "throttle", "decision"}
 )
+task_dropped = Signal(name="task_dropped", providing_args={"task", "task_id", "tenant", "reason"})
 outage_started = Signal(name="outage_started", providing_args={"address", "error"})
 outage_ended = Signal(name="outage_ended", providing_args={"address"})
+
+_EXPLAINED = {
+    "max_backlog": "dropped by max_backlog: its tenant may have no more tasks waiting",
+    "coalesce": "replaced by coalesce: a newer task has the same key",
+}
 
 
 def outage(address: str, error: str | None) -> None:
@@ -26,6 +34,14 @@ def outage(address: str, error: str | None) -> None:
         outage_ended.send(sender=None, address=address)
     else:
         outage_started.send(sender=None, address=address, error=error)
+
+
+def dropped(app: Any, message: Any, reason: str, line: Line, events: Any) -> None:
+    """Ends a waiting task as REVOKED. `reason` is one of Celery's, or a keyword of `throttled`."""
+    request = internals.announce_revoked(app, message, _EXPLAINED.get(reason, reason), events)
+    if reason in _EXPLAINED:
+        task = request.task
+        task_dropped.send(task, task=task, task_id=request.id, tenant=line.tenant, reason=reason)
 
 
 def parked(job: Job, place: Parked, events: Any, *, is_first: bool) -> None:

@@ -23,10 +23,10 @@ def can_supply(signature: Signature, rule: object) -> bool:
     return rule.partition(".")[0] in signature.parameters or Parameter.VAR_KEYWORD in kinds
 
 
-def check_rule(signature: Signature, rule: Any, owner: str) -> None:
+def check_rule(signature: Signature, keyword: str, rule: Any, owner: str) -> None:
     if not can_supply(signature, rule):
         hint = parsing.suggestion(rule.partition(".")[0], signature.parameters)
-        raise ValueError(f"tenant={rule!r} is not an argument of {owner}{hint}")
+        raise ValueError(f"{keyword}={rule!r} is not an argument of {owner}{hint}")
 
 
 def default_tenant(signature: Signature) -> Reader:

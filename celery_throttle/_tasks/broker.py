@@ -5,24 +5,26 @@ from __future__ import annotations
 import json
 import math
 import threading
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from kombu import Queue
+from kombu import Queue, serialization
 
 from .._limiter.turn import new_ticket
 from .._store.plans import to_json
 from . import internals
 from .envelope import Envelope
-from .header import HEADER, Header
+from .header import HEADER, LONGEST_HEADER, Header
 
 SHORTEST_DELAY_S, LONGEST_DELAY_S = 0.125, 256.0
 
 # SQS would drop a copy as a duplicate, keep its group behind it, or delay it a second time.
-_SQS_PROPERTIES = ("MessageDeduplicationId", "MessageGroupId", "DelaySeconds")
+_SQS_PROPERTIES = ("MessageDeduplicationId", "MessageGroupId", "DelaySeconds", "delay_seconds")
 _SQS_DEFAULT_VISIBILITY_S = 30.0
+_KEEP_UNACKNOWLEDGED = ("amqp", "redis", "sqs", "gcpubsub", "azureservicebus", "pgmq", "qpid")
 
 
 def delay_step_s(wait_s: float) -> float:
@@ -42,6 +44,8 @@ class Broker:
         self.due_queues: dict[str, str] = {}  # by the tag with which we consume them
         with app.connection_for_write() as connection:
             self.kind: str = connection.transport.driver_type
+            if self.kind == "N/A":  # Azure's transports do not say
+                self.kind = type(connection.transport).__module__.rpartition(".")[2]
         self.is_amqp = self.kind == "amqp"
         self.has_quorum_queues = self.is_amqp and any(map(_is_quorum, app.amqp.queues.values()))
 
@@ -52,6 +56,10 @@ class Broker:
             timeout_s = float(options.get("visibility_timeout") or 3600)
             if self.kind == "sqs":  # the option only applies to queues that Celery creates
                 timeout_s = self._ask_sqs(queue) or min(timeout_s, _SQS_DEFAULT_VISIBILITY_S)
+            elif self.kind == "azureservicebus":
+                timeout_s = min(float(options.get("peek_lock_seconds") or 60), 60)
+            elif self.kind == "pgmq":
+                timeout_s = min(timeout_s, 1800)
             self._visibility_s[queue] = timeout_s
         return self._visibility_s[queue]
 
@@ -64,6 +72,8 @@ class Broker:
         it would reach every other queue with a matching binding a second time."""
         if not queue:
             raise LookupError("the task came from a temporary queue")
+        if len(header.progress) > LONGEST_HEADER - 10_000:
+            raise ValueError("the results of a chunk's finished items do not fit in a header")
         properties = dict(envelope.properties)
         if self.kind == "sqs":
             replaced = {name: properties.pop(name, None) for name in _SQS_PROPERTIES}
@@ -88,6 +98,28 @@ class Broker:
             )
             channel.basic_publish(message, exchange="", routing_key=queue, **confirmed)
 
+    def publish_placeholder(self, queue: str) -> None:
+        """Keeps a queue from looking empty to an autoscaler while its tasks wait elsewhere.
+        To a worker without this package it is a task that does nothing."""
+        app = self._app
+        task = app.amqp.as_task_v2(str(uuid.uuid4()), "celery.accumulate", ignore_result=True)
+        content_type, encoding, body = serialization.dumps(task.body, app.conf.task_serializer)
+        body = body.encode(encoding) if isinstance(body, str) else body
+        envelope = Envelope(content_type, encoding, task.headers, {"delivery_mode": 2}, body)
+        self.publish(envelope, queue, Header(placeholder=True))
+
+    def risk(self, *, parks: bool) -> str | None:
+        """Why a crash can lose a task that waits on this broker; None if it cannot."""
+        if parks or self.kind in _KEEP_UNACKNOWLEDGED:
+            return None
+        why = "deletes a message as a worker receives it"
+        if self.kind == "kafka":
+            why = "commits the position of every message received when one is acknowledged"
+        return (
+            f"the {self.kind} transport {why}, so a worker that is killed loses the tasks that "
+            'it was counting down: set throttle_backlog to "redis"'
+        )
+
     def restore_properties(self, message: Any, header: Header) -> None:
         """Undoes what `publish` changed."""
         for name, value in json.loads(header.properties or "{}").items():
@@ -100,16 +132,15 @@ class Broker:
         """Where RabbitMQ puts a queue's tasks when their delay ends; None if there is no such.
         It drops what it cannot pass on, so they must not go to a queue that may be full."""
         name = f"{self._prefix}.due.{queue}"
-        with self._channel() as channel:
-            if create:
+        if create:
+            with self._channel() as channel:
                 self._declare(channel, name, {})
-                return name
-            try:
-                with self._connection.channel() as spare:  # an error closes the channel
-                    spare.queue_declare(name, passive=True)
-            except self._connection.channel_errors:
-                return None
-            return name
+        return name if create or self._length(name) is not None else None
+
+    def has_delayed_tasks(self, queue: str) -> bool:
+        """Whether any of a queue's tasks are in our own queues on RabbitMQ."""
+        roles = ["due", *(f"wait-{125 << step}ms" for step in range(12))]
+        return any(self._length(f"{self._prefix}.{role}.{queue}") for role in roles)
 
     def came_from_due_queue(self, message: Any) -> str:
         """The task's own queue if so, else ""."""
@@ -133,6 +164,8 @@ class Broker:
                         transport_options=options, heartbeat=0
                     )
                     self._connection.ensure_connection(max_retries=0)
+                    if self.kind == "gcpubsub":
+                        internals.await_publishes(self._connection.default_channel)
                 yield self._connection.default_channel
             except BaseException:
                 self.close()
@@ -156,6 +189,14 @@ class Broker:
             arguments["x-overflow"] = "reject-publish"  # which that strategy requires
         self._declare(channel, name, arguments)
         return name
+
+    def _length(self, name: str) -> int | None:
+        """None if there is no such queue."""
+        with self._channel(), self._connection.channel() as spare:  # an error closes a channel
+            try:
+                return int(spare.queue_declare(name, passive=True).message_count)
+            except self._connection.channel_errors:
+                return None
 
     def _declare(self, channel: Any, name: str, arguments: dict[str, Any]) -> None:
         if name not in self._declared:

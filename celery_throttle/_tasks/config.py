@@ -44,12 +44,18 @@ def read(app: Any) -> Settings:
     backend_url, backend_options = _backend(app.conf)
     for url, options in ((broker_url, broker_options), (backend_url, backend_options)):
         if url and given.setdefault("url", url) == url:
+            given["url"] = urls.without_foreign_options(url)
             given["options"] = {**options, **given.get("options", {})}
             break
     if "backlog" not in given and broker_url and isinstance(given["url"], str):
         with suppress(ValueError):  # reported when the URL is used
             ours = urls.from_url(given["url"], given.get("options", {}), 1)
-            if ours.address == urls.from_url(broker_url, broker_options, 1).address:
+            if (
+                ours.address
+                == urls.from_url(
+                    urls.without_foreign_options(broker_url), broker_options, 1
+                ).address
+            ):
                 given["backlog"] = "redis"
     return Settings(**given)
 
@@ -63,9 +69,17 @@ def _broker(conf: Any) -> tuple[str | None, dict[str, Any]]:
 
 
 def _backend(conf: Any) -> tuple[str | None, dict[str, Any]]:
-    credentials = {"username": conf.get("redis_username"), "password": conf.get("redis_password")}
-    options = conf.result_backend_transport_options
-    return _redis(conf.result_backend, credentials, options, conf.get("redis_backend_use_ssl"))
+    credentials = {
+        "username": conf.get("redis_username"),
+        "password": conf.get("redis_password"),
+        "db": conf.get("redis_db"),
+        "credential_provider": conf.get("redis_backend_credential_provider"),
+    }
+    url, options = conf.result_backend, conf.result_backend_transport_options
+    if url in ("redis", "redis://", "rediss://"):  # the server is in settings of its own
+        host, port = conf.get("redis_host") or "localhost", conf.get("redis_port") or 6379
+        url = f"{url.partition(':')[0]}://{host}:{port}"
+    return _redis(url, credentials, options, conf.get("redis_backend_use_ssl"))
 
 
 def _redis(

@@ -1,6 +1,6 @@
 """`throttled`, and the wrapper that it puts around a task's body.
 
-In a worker the token is taken before the wrapper is reached (see gate.py). The wrapper
+In a worker the token is taken before the wrapper is reached (see pool/gate.py). The wrapper
 itself waits only for calls that have no queue to go back to.
 """
 
@@ -21,7 +21,7 @@ from .._limiter.runtime import lookup
 from .._limiter.throttle import Throttle
 from .._values import settings
 from .._values.limits import LimitKeywords
-from . import arguments, config, internals
+from . import config, internals
 from .body import run_body
 from .rules import Rules, Use, matching_pattern, use_from_setting
 
@@ -49,6 +49,8 @@ def throttled(
     tenant: str | Callable[..., object] | None = None,
     cost: float | Callable[..., float] = 1,
     max_wait: float | None = None,
+    max_backlog: int | None = None,
+    coalesce: str | Callable[..., object] | None = None,
     **limits: Unpack[InlineKeywords],
 ) -> Callable[[T], T]:
     """Limits a task per tenant, across all workers. Use it above or below `@app.task`.
@@ -60,8 +62,20 @@ def throttled(
         else one bucket for the task.
     cost: a number, or a function of the arguments.
     max_wait: seconds after which a task that still waits fails with `RateLimited`.
+    max_backlog: the most tasks of a tenant that wait. A further one ends REVOKED.
+    coalesce: a key, written like `tenant`. Of a tenant's waiting tasks with the same key only
+        the newest runs, in the oldest one's place.
     """
-    use = Use(*throttles, name=name, tenant=tenant, cost=cost, max_wait=max_wait, **limits)
+    use = Use(
+        *throttles,
+        name=name,
+        tenant=tenant,
+        cost=cost,
+        max_wait=max_wait,
+        max_backlog=max_backlog,
+        coalesce=coalesce,
+        **limits,
+    )
 
     def decorate(target: Any) -> Any:
         if internals.is_proxy(target):
@@ -71,7 +85,7 @@ def throttled(
         elif isinstance(target, type) and issubclass(target, Task):
             cast(Any, target).run = _wrap(cast(Any, target).run, use, None)
         else:
-            arguments.check_rule(inspect.signature(target), use.tenant, target.__name__)
+            use.check_arguments(inspect.signature(target), target.__name__)
             return _wrap(target, use, None)
         return target
 
@@ -108,6 +122,25 @@ def rules_of(task: Any) -> Rules | None:
         )
     task._throttle_rules = (runtime, rules)
     return rules
+
+
+def rules_for_sender(task: Any, *, parks: bool) -> Rules | None:
+    """A task's rules, if its sender needs them: it `parks`, or the order of sending matters."""
+    known: tuple[bool, Rules | None] | None = task.__dict__.get("_throttle_sender_rules")
+    if known is None or known[0] != parks:
+        task._throttle_sender_rules = (parks, None)  # so that a mistake is reported once
+        uses, patterns = _uses(task), config.setting(task.app, "throttle_rules") or {}
+        if (pattern := matching_pattern(patterns, task.name)) and "_throttle_pattern" not in vars(
+            task
+        ):
+            uses += (use_from_setting(pattern, patterns[pattern]),)
+        if uses and (parks or any(use.coalesce for use in uses)):
+            runtime = config.runtime_of(task.app)
+            if runtime.settings.enabled and runtime.settings.backlog == "redis" and runtime.store:
+                body = getattr(task, internals.body_attribute(task))
+                task._throttle_sender_rules = (parks, Rules(uses, task.name, body, runtime, task))
+        known = task._throttle_sender_rules
+    return known[1] if known else None
 
 
 def _wrap(body: Callable[..., Any], use: Use, task: Any) -> Callable[..., Any]:

@@ -26,7 +26,8 @@ class Header:
     due: int = 0  # when its countdown ends
     firm: bool = False  # `due` is its place, not a stop on the way
     sent_back: int = 0  # times that its body raised RateLimited
-    progress: str = ""  # the results of a chunk's finished items
+    items_done: int = 0  # of a chunk
+    progress: str = ""  # their results
     revoked: bool = False
     rejected: bool = False  # it is in the broker only to be dead-lettered
     placeholder: bool = False  # it is no task, and only keeps the queue from looking empty

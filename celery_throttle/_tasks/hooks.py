@@ -12,14 +12,16 @@ from .._store import node
 from . import announce, config, internals
 from .consumer.worker import ThrottleWorker
 from .decorator import rules_of
-from .pool import pipe
+from .pool import chunk_run, pipe
 from .rules import use_from_setting
+from .sender import wrap_send
 
 
 def connect() -> None:
     lookup.of_current_app = config.current_runtime
     node.outage_listeners.append(announce.outage)
     slots.wake_listeners.append(pipe.notify_line_woken)
+    internals.wrap_task_senders(wrap_send)
     signals.worker_init.connect(_on_worker_init, weak=False)
     signals.worker_process_init.connect(_on_process_init, weak=False)
     signals.worker_process_shutdown.connect(_on_process_shutdown, weak=False)
@@ -41,17 +43,33 @@ def problems(app: Any) -> list[str]:
             found.append(f'throttle_backlog is "redis", but {NO_REDIS}')
         for task in list(app.tasks.values()):
             rules_of(task)
+        found += _needs_for_parking(app)
     except (TypeError, ValueError) as error:
         found.append(str(error))
     return found
 
 
-def _on_worker_init(sender: Any, **_: object) -> None:
-    app = sender.app
-    config.forget(app)
+def _needs_for_parking(app: Any) -> list[str]:
+    settings = config.runtime_of(app).settings
+    needs = ["throttle_park_on_send"] if settings.park_on_send else []
+    for name, task in list(app.tasks.items()):
+        if (rules := rules_of(task)) and rules.enforced and (option := rules.need_for_parking()):
+            needs.append(f"{option} of task {name!r}")
+    advice = 'needs tasks to be parked, but throttle_backlog is "broker": set it to "redis"'
+    return [f"{need} {advice}" for need in needs] if settings.backlog == "broker" else []
+
+
+def _stop_at_problems(app: Any) -> None:
     if found := problems(app):
         # Celery logs and swallows a receiver's Exception, and would start without limits.
         raise SystemExit("celery_throttle cannot start: " + "\n  and: ".join(found))
+
+
+def _on_worker_init(sender: Any, **_: object) -> None:
+    app = sender.app
+    config.forget(app)
+    _stop_at_problems(app)
+    chunk_run.install(app)
     internals.listen_for_revokes()
     app.steps["consumer"].add(_Step)
 
@@ -66,6 +84,7 @@ class _Step(bootsteps.StartStopStep):  # type: ignore[misc]
         consumer.throttle_worker = ThrottleWorker(consumer)
 
     def start(self, consumer: Any) -> None:
+        _stop_at_problems(consumer.app)  # more tasks may have been registered
         consumer.throttle_worker.start()
 
     def stop(self, consumer: Any) -> None:
@@ -88,6 +107,8 @@ def _on_process_init(**_: object) -> None:
     for task in list(app.tasks.values()):
         if "_throttle_rules" not in vars(task) and rules_of(task):
             internals.rebuild_tracer(task)
+    for task in chunk_run.install(app):
+        internals.rebuild_tracer(task)
 
 
 def _on_process_shutdown(**_: object) -> None:

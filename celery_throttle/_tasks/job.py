@@ -17,6 +17,7 @@ from .._limiter.turn import new_ticket
 from .._store.clock import Clock
 from .._store.lines import Line, line_id, line_named
 from .._store.plans import to_json
+from .chunks import CHUNK_TASKS, item_arguments
 from .header import Header
 from .rules import Rules
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from .redis_backlog.leases import Lease
 
 _LOCAL_CLOCK = Clock()
+_NEAR_DEADLINE_S = 60.0
 
 
 class State(Enum):
@@ -117,8 +119,27 @@ class Job:
     def arguments(self) -> tuple[Any, Any]:
         payload = self.message.payload
         if isinstance(payload, dict):
-            return payload.get("args", ()), payload.get("kwargs", {})
+            payload = payload.get("args", ()), payload.get("kwargs", {})
+        if self.is_chunk:
+            return item_arguments(self.task.name, payload[1], self.header.items_done)
         return payload[0], payload[1]
+
+    @property
+    def is_chunk(self) -> bool:
+        return bool(
+            self.rules and self.task.name in CHUNK_TASKS and self.rules.name != self.task.name
+        )
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.header.sent_back or self.header.items_done)
+
+    @property
+    def has_dependents(self) -> bool:
+        """Whether a chain, a chord or a link goes on from it."""
+        payload = self.message.payload
+        embed = payload if isinstance(payload, dict) else payload[2] or {}
+        return any(embed.get(name) for name in ("chain", "chord", "callbacks", "errbacks"))
 
     @property
     def claims(self) -> list[Claim]:
@@ -160,7 +181,7 @@ class Job:
         """Notes in the header what must outlast a move."""
         header = self.header
         header.arrived = header.arrived or header.since or self.arrived_us()
-        header.since = header.since or (self.now_us() if header.sent_back else self.arrived_us())
+        header.since = header.since or (self.now_us() if self.has_begun else self.arrived_us())
         self.note_route()
 
     def note_route(self) -> None:
@@ -193,6 +214,11 @@ class Job:
 
     def seconds_to_deadline(self) -> float:
         return min(self.seconds_to_expiry(), self.seconds_to_max_wait())
+
+    def near_deadline_s(self) -> float | None:
+        """A task takes no place beyond this, or others would wait for one that never comes."""
+        left_s = self.seconds_to_deadline()
+        return max(left_s, 0.0) if left_s < _NEAR_DEADLINE_S else None
 
 
 def restore_route(message: Any, header: Header) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
@@ -10,12 +11,22 @@ from typing import Any
 from .._limiter.budget import Budget, Claim
 from .._limiter.runtime import Runtime
 from .._limiter.throttle import OPTIONS, Throttle
+from .._store.process import log_rarely
 from .._values import parsing, settings
 from .._values.limits import LIMIT_KEYWORDS
 from .._values.tenants import normalise
 from . import arguments, internals
 
-_KEYWORDS = ("name", "tenant", "cost", "max_wait", *OPTIONS, *LIMIT_KEYWORDS)
+_KEYWORDS = (
+    "name",
+    "tenant",
+    "cost",
+    "max_wait",
+    "max_backlog",
+    "coalesce",
+    *OPTIONS,
+    *LIMIT_KEYWORDS,
+)
 
 
 class Use:
@@ -28,6 +39,8 @@ class Use:
         tenant: Any = None,
         cost: Any = 1,
         max_wait: Any = None,
+        max_backlog: Any = None,
+        coalesce: Any = None,
         **inline: Any,
     ) -> None:
         for throttle in throttles:
@@ -48,6 +61,14 @@ class Use:
         self.tenant = None if tenant is None else settings.tenant_rule("tenant", tenant)
         self.cost = cost if callable(cost) else parsing.number("cost", cost)
         self.max_wait_s = None if max_wait is None else parsing.number("max_wait", max_wait)
+        self.max_backlog: int | None = None
+        if max_backlog is not None:
+            self.max_backlog = parsing.whole_number("max_backlog", max_backlog)
+        self.coalesce = None if coalesce is None else settings.tenant_rule("coalesce", coalesce)
+
+    def check_arguments(self, signature: inspect.Signature, owner: str) -> None:
+        arguments.check_rule(signature, "tenant", self.tenant, owner)
+        arguments.check_rule(signature, "coalesce", self.coalesce, owner)
 
 
 def matching_pattern(patterns: Mapping[str, Any], task_name: str) -> str | None:
@@ -79,6 +100,9 @@ class Rules:
         self.max_wait_s = min(
             (u.max_wait_s for u in uses if u.max_wait_s is not None), default=None
         )
+        self.max_backlog = min(
+            (u.max_backlog for u in uses if u.max_backlog is not None), default=None
+        )
         self.throttles: list[Throttle] = []
         self.budgets: dict[str, Budget] = {}
         self._signature, self._task = inspect.signature(body), task
@@ -95,6 +119,8 @@ class Rules:
             self.budgets.update((budget.name, budget) for budget in budgets)
             cost = self._reader(use.cost) if callable(use.cost) else use.cost
             self._parts.append((budgets, self._tenant_reader(use.tenant), cost))
+        self._key_readers = [self._rule_reader("coalesce", u.coalesce) for u in uses if u.coalesce]
+        self.coalesces = bool(self._key_readers)
         self.has_regions = runtime.store is None or len(runtime.store.servers) > 1
         self.any_shadow = any(budget.shadow for budget in self.budgets.values())
         self.enforced = {name for name, budget in self.budgets.items() if not budget.shadow}
@@ -122,12 +148,31 @@ class Rules:
                     found[key] = Claim(budget, tenant, cost)
         return list(found.values())
 
+    def coalescing_key(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], headers: Mapping[str, Any]
+    ) -> list[str] | None:
+        """None if the call has none. It then runs like any other."""
+        try:
+            values = [read(args, kwargs, headers) for read in self._key_readers]
+            return [normalise(v) for v in values] if values and None not in values else None
+        except Exception as error:
+            message = "Cannot tell the coalesce key of %s, so it replaces nothing: %r"
+            log_rarely(logging.WARNING, f"coalesce {self.name}", message, self.name, error)
+            return None
+
+    def need_for_parking(self) -> str | None:
+        """The option that works only on parked tasks, if it has one."""
+        return "coalesce" if self.coalesces else "max_backlog" if self.max_backlog else None
+
     def _tenant_reader(self, rule: Any) -> arguments.Reader:
         if rule is None:
             rule = self.runtime.settings.tenant
             if rule is None or not arguments.can_supply(self._signature, rule):
                 return arguments.default_tenant(self._signature)
-        arguments.check_rule(self._signature, rule, self.name)
+        return self._rule_reader("tenant", rule)
+
+    def _rule_reader(self, keyword: str, rule: Any) -> arguments.Reader:
+        arguments.check_rule(self._signature, keyword, rule, self.name)
         return (
             self._reader(rule) if callable(rule) else arguments.named_tenant(self._signature, rule)
         )

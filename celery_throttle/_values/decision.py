@@ -71,6 +71,8 @@ class Status:
     pause_cause: str | None
     degraded: bool  # Redis was not reached: the figures are this process's own
     learned_rate: float | None = None  # calls a second, while `adaptive` holds it below the limit
+    dropped: int = 0  # tasks, by max_backlog; counted until a day passes with none
+    replaced: int = 0  # by coalesce
     no_worker: bool = False  # tasks are parked in a queue that no live worker consumes
 
     @property

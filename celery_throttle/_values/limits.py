@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,10 @@ from zoneinfo import ZoneInfo
 from . import parsing
 
 _PERIOD_SECONDS = {"per_second": 1, "per_minute": 60, "per_hour": 3600}
+_PERIOD_NAMES: dict[float, str] = {seconds: name for name, seconds in _PERIOD_SECONDS.items()}
 _ALGORITHMS = ("token_bucket", "gcra", "sliding_window", "fixed_window")
+
+_OLD_RATE = re.compile(r"[\d\s.,]+(/|\bper\b)[\d\s.]*[a-z]+\s*", re.IGNORECASE)
 
 MeterKind = Literal["bucket", "sliding", "fixed", "day", "month", "slots"]
 
@@ -109,11 +113,11 @@ class Limits:
             for name, period_s in _PERIOD_SECONDS.items()
             if getattr(self, name) is not None
         }
-        if self.rate is not None:
-            count, period_s = parsing.rate(self.rate)
+        stated = [] if self.rate is None else parsing.rates(self.rate)
+        for count, period_s in stated:
             if period_s in rates:
                 raise ValueError(f"rate={self.rate!r} and {rates[period_s][0]} set the same period")
-            rates[period_s] = ("rate", count)
+            rates[period_s] = (_PERIOD_NAMES.get(period_s, "rate") if stated[1:] else "rate", count)
         if not rates and self.burst is not None:
             raise ValueError("burst needs a rate: per_second, per_minute, per_hour or rate")
 
@@ -135,7 +139,7 @@ LIMIT_KEYWORDS = tuple(field.name for field in dataclasses.fields(Limits))
 
 
 def _checked_timezone(timezone: object) -> str:
-    name = str(timezone).strip()
+    name = parsing.short_text("timezone", str(timezone))
     if name.upper() == "UTC":  # needs no time zone database
         return "UTC"
     try:
@@ -190,8 +194,14 @@ def to_text(limits: Limits) -> str:
 
 
 def to_old_text(limits: Limits) -> str:
-    """The stored form that workers of format version 1 can read: they know no weight."""
+    """The stored form that workers of format version 1 can read: they know no weight, and only
+    one rate in `rate`, with no word after its count."""
     known = {name: value for name, value in keywords(limits).items() if name != "weight"}
+    if limits.rate is not None and not _OLD_RATE.fullmatch(limits.rate):
+        del known["rate"]
+        for count, period_s in sorted(parsing.rates(limits.rate), key=lambda rate: -rate[1]):
+            name = _PERIOD_NAMES.get(period_s, "rate")
+            known[name] = f"{count:.6f}/{period_s:.6f}s" if name == "rate" else count
     return _text(known if limits._meters else {"per_second": 10**15, "burst": 10**15})
 
 

@@ -21,7 +21,11 @@ _UNIT_SECONDS = {
     }.items()
     for spelling in spellings.split()
 }
-_RATE = re.compile(r"(.+?)\s*(?:/|\bper\b)\s*([\d.,]*)\s*([a-z]+)")
+_NOUN = r"(?:\s*(?:r|req|reqs|requests?|calls?|tasks?|jobs?|ops|tokens?|times?|messages?))?"
+_RATE = re.compile(rf"(.+?){_NOUN}\s*(?:/|\bper\b)\s*([\d.,]*)\s*([a-z]+)")
+_BETWEEN_RATES = re.compile(r"[;|]|(?<=[a-z]),|\band\b")
+_DURATION_PART = re.compile(r"([\d.,]+)\s*([a-z]+)\s*")
+LONGEST_TEXT = 200  # of a number, a rate or a duration; the patterns are slow on much more
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,\s]\d{3})+(\.\d+)?")
 _DOT_GROUPED = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 # Beyond this a double no longer counts single tokens.
@@ -31,16 +35,43 @@ _LARGEST = 1e15
 def number(name: str, value: object, *, signed: bool = False) -> float:
     """A finite number, not negative unless `signed`. Whole values come back as ints."""
     if isinstance(value, str):
-        parsed = _number_from_text(name, value.strip())
+        parsed = _number_from_text(name, short_text(name, value))
     elif isinstance(value, (int, float, Decimal, Real)) and not isinstance(value, bool):
-        parsed = float(value)
+        try:
+            parsed = float(value)
+        except OverflowError:
+            raise ValueError(f"{name} must be at most {_LARGEST:g}") from None
     else:
-        raise ValueError(f"{name} must be a number, not {value!r}")
+        raise ValueError(f"{name} must be a number, not {shown(value)}")
     if not math.isfinite(parsed) or abs(parsed) > _LARGEST:
-        raise ValueError(f"{name} must be finite and at most {_LARGEST:g}, not {value!r}")
+        raise ValueError(f"{name} must be finite and at most {_LARGEST:g}, not {shown(value)}")
     if parsed < 0 and not signed:
-        raise ValueError(f"{name} must not be negative, but is {value!r}")
+        raise ValueError(f"{name} must not be negative, but is {shown(value)}")
     return int(parsed) if parsed.is_integer() else parsed
+
+
+def short_text(name: str, text: str) -> str:
+    if len(text) > LONGEST_TEXT:
+        raise ValueError(f"{name} is longer than {LONGEST_TEXT} characters: {shown(text)}")
+    return text.strip()
+
+
+def shown(value: object) -> str:
+    """Its `repr`, short enough for a message."""
+    text = repr(value[:61] if isinstance(value, str) else value)
+    return text if len(text) <= 62 else text[:59] + "..."
+
+
+def seconds(name: str, value: object) -> float:
+    """A number of seconds, or a duration such as "90s", "5m" or "1h 30m"."""
+    text = short_text(name, value).lower() if isinstance(value, str) else ""
+    parts = _DURATION_PART.findall(text)
+    if not parts or _DURATION_PART.sub("", text):
+        return number(name, value)
+    for _, unit in parts:
+        if unit not in _UNIT_SECONDS:
+            raise ValueError(f"{name} has the unknown unit {unit!r}: use ms, s, m, h, d or w")
+    return number(name, sum(number(name, count) * _UNIT_SECONDS[unit] for count, unit in parts))
 
 
 def _number_from_text(name: str, text: str) -> float:
@@ -60,7 +91,7 @@ def _number_from_text(name: str, text: str) -> float:
 def whole_number(name: str, value: object, *, least: int = 0) -> int:
     parsed = number(name, value)
     if not isinstance(parsed, int) or parsed < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {shown(value)}")
     return parsed
 
 
@@ -70,36 +101,41 @@ def switch(name: str, value: object) -> bool:
         return True
     if text in ("false", "no", "off", "0"):
         return False
-    raise ValueError(f"{name} must be true or false, not {value!r}")
+    raise ValueError(f"{name} must be true or false, not {shown(value)}")
 
 
 def choice(name: str, value: object, choices: Collection[str]) -> str:
     text = re.sub(r"[-\s]", "_", str(value).strip().lower())
     if text not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {shown(value)}")
     return text
 
 
-def rate(text: object) -> tuple[float, float]:
-    """`"100/10s"` as (100, 10.0): a count and its period in seconds."""
-    match = _RATE.fullmatch(text.strip().lower()) if isinstance(text, str) else None
+def rates(text: object) -> list[tuple[float, float]]:
+    """`"100/10s; 500 per minute"` as [(100, 10), (500, 60)]: counts, and periods in seconds."""
+    parts = _BETWEEN_RATES.split(short_text("rate", text).lower()) if isinstance(text, str) else []
+    return [_rate(part.strip(), text) for part in [p for p in parts if p.strip()] or [""]]
+
+
+def _rate(part: str, text: object) -> tuple[float, float]:
+    match = _RATE.fullmatch(part)
     if match is None:
         raise ValueError(
-            f"rate={text!r} needs a count and a period, like '100/10s' or '10 per minute'"
+            f"rate={shown(text)} needs a count and a period, like '100/10s' or '10 per minute'"
         )
     count, multiple, unit = match.groups()
     if unit not in _UNIT_SECONDS:
         raise ValueError(
-            f"rate={text!r} has the unknown unit {unit!r}: use ms, s, m, h, d or w "
+            f"rate={shown(text)} has the unknown unit {unit!r}: use ms, s, m, h, d or w "
             "(for months, per_month)"
         )
     period_s = number("rate's period", multiple or 1) * _UNIT_SECONDS[unit]
     if period_s < 0.001:
-        raise ValueError(f"rate={text!r} needs a period of at least a millisecond")
+        raise ValueError(f"rate={shown(text)} needs a period of at least a millisecond")
     return number("rate", count), period_s
 
 
 def suggestion(word: str, known: Collection[str]) -> str:
     """A tail for an error message: the nearest known word, if any is near."""
-    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(word[:LONGEST_TEXT], list(known), n=1, cutoff=0.5)
     return f"; did you mean {nearest[0]!r}?" if nearest else ""

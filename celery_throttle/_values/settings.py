@@ -24,6 +24,7 @@ class Settings:
     tenant: str | Callable[..., object] | None = None
     backlog: str = "broker"
     fair: bool = True  # it takes effect only where tasks are parked
+    park_on_send: bool = False
     on_error: str = "local"
     timeout: float = 0.25
     inline: str | None = None
@@ -78,6 +79,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "tenant": tenant_rule,
     "backlog": partial(parsing.choice, choices=("redis", "broker")),
     "fair": parsing.switch,
+    "park_on_send": parsing.switch,
     "on_error": partial(parsing.choice, choices=ON_ERROR),
     "timeout": partial(_above_zero, most=60),
     "inline": partial(parsing.choice, choices=("wait", "raise", "skip")),

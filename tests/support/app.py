@@ -8,7 +8,9 @@ import threading
 import time
 
 import pydantic
+import redis
 from celery import Celery, Task, shared_task, signals
+from celery.exceptions import Reject
 
 from celery_throttle import Limits, RateLimited, Throttle, throttled
 from celery_throttle import signals as throttle_signals
@@ -113,9 +115,7 @@ def retries_once(self, tenant_id):
 )
 def autoretried(self, tenant_id, send_back=0):
     note("start", tenant=tenant_id, n=self.request.retries, id=self.request.id)
-    with open(FLEET["log"]) as log:
-        runs = log.read().count(f'"id": "{self.request.id}"')
-    if runs <= send_back:
+    if runs_so_far(self) <= send_back:
         raise RateLimited(0.05)
 
 
@@ -163,6 +163,106 @@ class Classy(Task):
 
 
 app.register_task(Classy)
+
+
+def runs_so_far(task):
+    with open(FLEET["log"]) as log:
+        return log.read().count(f'"id": "{task.request.id}"')
+
+
+def until_told(name):
+    """Waits for the test's `fleet.tell(name)`."""
+    while not os.path.exists(f"{FLEET['log']}.{name}"):
+        time.sleep(0.01)
+
+
+@app.task(name="act", bind=True, track_started=True)
+@limited
+def act(self, tenant_id, n=0, first_time="", wait_for=None):
+    """Does something unusual on its first run."""
+    redelivered = self.request.delivery_info.get("redelivered")
+    note("start", tenant=tenant_id, n=n, id=self.request.id, redelivered=redelivered)
+    if runs_so_far(self) > 1:
+        return n
+    if wait_for:
+        until_told(wait_for)
+    if first_time == "die":
+        os.kill(os.getpid(), 9)
+    elif first_time == "another app":
+        Celery("other")
+    elif first_time == "send back":
+        raise RateLimited(1)
+    elif first_time in ("requeue", "reject"):
+        raise Reject(requeue=first_time == "requeue")
+    return n
+
+
+@app.task(name="acquiring")
+def acquiring(tenant):
+    return throttles["api"].acquire(tenant).degraded
+
+
+@app.task(name="refunding")
+@throttled(per_second=0.1, burst=100, name="tokens", cost=100)
+def refunding(tenant_id, n):
+    note("start", tenant=tenant_id, n=n)
+    time.sleep(0.05)
+    Throttle("tokens", per_second=0.1, burst=100).adjust(tenant_id, -100)
+
+
+@app.task(name="item")
+@limited
+def item(tenant_id, n, send_back=False):
+    note("start", tenant=tenant_id, n=n)
+    if send_back and not os.path.exists(FLEET["log"] + ".sent-back"):
+        open(FLEET["log"] + ".sent-back", "w").close()
+        raise RateLimited(0.2)
+    return n * n
+
+
+@app.task(name="unlimited")
+def unlimited(tenant_id, n=0, seconds=0, sent_at=None):
+    note("start", tenant=tenant_id, n=n)
+    time.sleep(seconds)
+
+
+if os.environ.get("SKEW_S") in FLEET.get("newer_workers", ()):
+
+    @app.task(name="newer")
+    @limited
+    def newer(tenant_id, n=0, *_):
+        note("start", tenant=tenant_id, n=n)
+
+
+if FLEET.get("late_task"):
+
+    @signals.celeryd_after_setup.connect
+    def _register(**_):
+        app.task(name="late", bind=True, lazy=False)(act.run.__func__.__wrapped__)
+
+
+if FLEET.get("spawn"):  # as on macOS, where Celery's own setting does not say so
+    import billiard
+    from celery.concurrency import prefork
+
+    prefork.forking_enable = lambda _: None
+    billiard.set_start_method("spawn", force=True)
+    os.environ["FORKED_BY_MULTIPROCESSING"] = "1"
+
+if FLEET.get("per_consumer_prefetch"):  # as on RabbitMQ 4
+    from kombu.transport.pyamqp import Transport
+
+    Transport.qos_semantics_matches_spec = lambda *_: True
+
+
+class Provider(redis.CredentialProvider):
+    def get_credentials(self):
+        return "worker", "token"
+
+
+@throttle_signals.task_dropped.connect
+def _dropped(task_id, tenant, reason, **_):
+    note("dropped", task_id=task_id, tenant=tenant, reason=reason)
 
 
 @app.task(name="ruled")

@@ -107,6 +107,19 @@ class Fleet:
             lambda: throttle.status(tenant).waiting >= count, what=lambda: throttle.status(tenant)
         )
 
+    def tell(self, name):
+        """Lets the tasks go on that wait for this."""
+        Path(f"{self.log}.{name}").touch()
+
+    def park(self, tenant, *calls, **options):
+        """Sends calls of `act` so that they are parked, and leased at `resume`."""
+        self.throttle().pause(tenant)
+        results = []
+        for n, call in enumerate(calls):
+            results.append(self.app.send_task("act", (tenant, n, *call), **options))
+            self.wait_for_waiting(tenant, n + 1)
+        return results
+
     def parked(self):
         store = config.runtime_of(self.app).store
         return sum(directory.parked_by_queue().total() for directory in directories(store))
@@ -148,3 +161,8 @@ def assert_within_limit(starts, rate, burst=1, processes=2):
 
 def assert_each_ran_once(starts, count):
     assert Counter(start["n"] for start in starts) == Counter(range(count))
+
+
+def leftovers(server):
+    """Keys of ours that would stay for ever."""
+    return [key for key in server.client.keys("throttle:*") if server.client.ttl(key) == -1]

@@ -160,7 +160,8 @@ end
 local outlook = {}
 if call.line then
   outlook = place_line(buckets, verdict == 'taken')
-elseif verdict ~= 'taken' and verdict ~= 'purged' and call.ticket and wait <= (call.horizon or FOREVER) then
+elseif verdict ~= 'taken' and verdict ~= 'purged' and call.ticket and wait <= (call.horizon or FOREVER)
+    and (wait <= (call.deadline or FOREVER) or buckets[binding].pause > 0) then
   if verdict == 'refused' then verdict = 'placed' end
   if not order then
     order = now

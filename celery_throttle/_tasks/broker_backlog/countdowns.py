@@ -54,6 +54,8 @@ class Countdowns:
             "lease": int(slots.LEASE_S * 1e6),
             "recheck": int(LONGEST_DELAY_S * 1e6),
         }
+        if (deadline_s := job.near_deadline_s()) is not None:
+            ask["deadline"] = int(deadline_s * 1e6)
         if header.since:
             ask["since"] = header.since
         if header.order:
@@ -92,7 +94,7 @@ class Countdowns:
         if self._broker.is_amqp:
             return self._next_step_on_amqp(job, left_s)
         # The jitter keeps a backlog that came at once from being re-queued at once.
-        most_s = self._broker.visibility_timeout_s(job.queue) / 3
+        most_s = min(self._broker.visibility_timeout_s(job.queue), 1e6) / 3
         may_keep_s = job.received_at + most_s * random.uniform(0.5, 1) - time.monotonic()
         if (
             job.is_only_copy

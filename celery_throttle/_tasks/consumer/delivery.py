@@ -23,6 +23,10 @@ class Delivery:
             self.id = sqs["MessageId"]
             count = sqs.get("Attributes", {}).get("ApproximateReceiveCount")
             self.may_have_been_copied = count is None or int(count) > 1
+        elif pubsub := route.get("gcpubsub_message"):  # it does not say, and its tags change
+            self.id, self.may_have_been_copied = pubsub["message_id"], True
+        elif azure := route.get("azure_message"):
+            self.may_have_been_copied = bool(azure.delivery_count)
 
     @property
     def is_surely_original(self) -> bool:

@@ -158,8 +158,8 @@ class Dispatcher:
             while self._free_processes() > 0 and self._start_one():
                 if self.pace.runs_in_consumer:  # let it read the broker in between
                     break
-            if self._reserved and self.is_fair:
-                self._park_overdue()
+            if self._reserved and self.is_fair and time.monotonic() >= self._overdue_at():
+                self.park_reserved()
         finally:
             self._is_dispatching = False
         if self._reserved or self.sources.next_due_at < math.inf:
@@ -252,12 +252,12 @@ class Dispatcher:
         return dict.fromkeys([*unknown, *self._rate_limited_names()], True)
 
     def _may_be_parked(self, job: Job) -> bool:
-        return not self._consumer.task_buckets.get(job.task.name)  # it would pay that limit twice
+        """Under Celery's own `rate_limit` it would have to pass that a second time."""
+        is_skippable = job.rules is not None and job.rules.max_backlog == 0
+        return not (is_skippable or self._consumer.task_buckets.get(job.task.name))
 
-    def _park_overdue(self) -> None:
-        """A reserved task that finds no process is parked, so that we go on reading the broker."""
-        if time.monotonic() < self._overdue_at():
-            return
+    def park_reserved(self) -> None:
+        """Parks the reserved tasks that have found no process, so that we go on reading."""
         waiting, self._reserved = self._reserved, deque()
         for reserved in waiting:
             job = reserved.job

@@ -10,6 +10,7 @@ from kombu import Message
 
 from .. import internals
 from ..broker import Broker
+from ..chunks import CHUNK_TASKS, rules_of_chunk
 from ..decorator import rules_of
 from ..envelope import DELIVERY_HEADERS, Envelope
 from ..header import HEADER, Header
@@ -28,17 +29,8 @@ class LeasedMessage(Message):  # type: ignore[misc]
 
     def __init__(self, lease: Lease, accept: Any, reject: Callable[[Job, bool], None]) -> None:
         envelope = Envelope.from_bytes(lease.message)
-        route = {"exchange": "", "routing_key": lease.line.queue, "redelivered": lease.redelivered}
-        super().__init__(
-            envelope.body,
-            delivery_tag=lease.entry,
-            content_type=envelope.content_type,
-            content_encoding=envelope.content_encoding,
-            delivery_info=route,
-            properties={**envelope.properties, "delivery_info": route},
-            headers=envelope.headers,
-            accept=accept,
-        )
+        super().__init__(**envelope.message_arguments(lease.entry, lease.line.queue), accept=accept)
+        self.delivery_info["redelivered"] = lease.redelivered
         self.lease, self._reject = lease, reject
         self.header = Header.from_fields(lease.description["header"])
         self.header.arrived = lease.description["arrived"]
@@ -72,11 +64,16 @@ class Intake:
         need it too: theirs may have waited under an earlier deploy."""
         return partial(self._wrap, task, rules_of(task))
 
-    def _wrap(self, task: Any, rules: Rules | None, handle: Handler) -> Handler:
+    def _wrap(self, task: Any, own_rules: Rules | None, handle: Handler) -> Handler:
         lifecycle, lock = self._lifecycle, self._loop.lock
+        is_chunk = own_rules is None and task.name in CHUNK_TASKS
 
         def receive(message: Any, body: Any, ack: Any, reject: Any, *rest: Any) -> None:
-            is_leased = type(message) is LeasedMessage
+            is_leased, rules = type(message) is LeasedMessage, own_rules
+            if is_chunk:
+                payload = message.payload
+                kwargs = payload.get("kwargs") if isinstance(payload, dict) else payload[1]
+                rules = rules_of_chunk(task, kwargs)
             if rules is None and not is_leased and HEADER not in message.headers:
                 handle(message, body, ack, reject, *rest)
                 return

@@ -81,7 +81,7 @@ class Lifecycle:
     def revoked_in_line(self, lease: Lease, message: Any) -> None:
         """Reports a task that left its line unrun. It needs no process, nor to be known here."""
         try:
-            internals.announce_revoked(self._consumer.app, message, lease.reason, self._events)
+            announce.dropped(self._consumer.app, message, lease.reason, lease.line, self._events)
         except Exception as error:
             self._complain(error)
             lease.give_back()
@@ -130,16 +130,21 @@ class Lifecycle:
     def returned(self, job: Job, refusal: Refusal | None) -> None:
         """It is back from the pool unfinished. With no refusal, it never began."""
         job.state = State.RECEIVED
+        if refusal and refusal.progress:
+            _note_progress(job, *refusal.progress)
+        elif refusal and refusal.answer is None:
+            job.header.sent_back += 1
         if refusal and refusal.claims:
             job.claims = _claims(job, refusal)
         answer, report = (refusal.answer, refusal.report) if refusal else (None, None)
         try:
             if refusal and answer is None:
-                job.header.sent_back += 1
                 job.header.order, job.header.firm, job.due_at = 0, False, time.monotonic()
                 self._wait(job, None, None)
             elif answer and answer.verdict == "purged":
                 self._revoke(job, "revoked")
+            elif answer and _is_skipped(job, answer):
+                self._skip(job)
             elif job.lease and (not refusal or job.lease.line.id == job.line.id):
                 self.give_back(job, report)
             elif job.delivery and job.delivery.connection is not self.connection:
@@ -197,7 +202,11 @@ class Lifecycle:
             job.state = State.DONE
         elif header.revoked:
             self._revoke(job, "revoked")
-        elif not (job.has_waited or self._may_have_to_wait(job)) or _is_for_celery(job):
+        elif not (job.has_waited or self._may_have_to_wait(job)):
+            return True
+        elif _is_for_celery(job):
+            if header.order:  # nobody waits out its place
+                turn.leave(job.claims, header.id, header.shard)
             return True
         elif not self.parks(job):
             return self._follow_countdown(job, self._countdowns.check(job))
@@ -207,13 +216,17 @@ class Lifecycle:
 
     def _may_have_to_wait(self, job: Job) -> bool:
         """Under the limit, with a free process, this is false and the consumer calls no Redis."""
-        return self._open_lines.has(job) or (self.parks(job) and self._must_be_parked(job))
+        if job.rules is None or job.rules.max_backlog == 0:
+            return False
+        if self.parks(job) and (job.rules.coalesces or self._must_be_parked(job)):
+            return True
+        return self._open_lines.has(job)
 
     def parks(self, job: Job) -> bool:
         return bool(job.queue and job.rules and job.rules.runtime.settings.backlog == "redis")
 
     def _must_be_parked(self, job: Job) -> bool:
-        return job.has_waited or self.dispatcher.has_no_process_for(job)
+        return job.has_waited or bool(job.header.lifts) or self.dispatcher.has_no_process_for(job)
 
     def _wait(self, job: Job, answer: Answer | None, report: Report | None) -> None:
         """The gate has refused it with this answer, or with none its body has sent it back."""
@@ -236,6 +249,8 @@ class Lifecycle:
     ) -> bool:
         """Returns false if the job is where it was: it found no line, or Redis is out."""
         assert self._lines is not None
+        if job.header.lifts:  # what was sent before it must be in line first
+            self.dispatcher.park_reserved()
         before = replace(job.header)
         try:
             parked, marker = self._lines.park(job, report, only_behind_others=only_behind_others)
@@ -251,6 +266,9 @@ class Lifecycle:
         if parked.outcome is Outcome.NO_LINE:
             job.header, job.entry = before, ""
             return False
+        if parked.outcome in (Outcome.REPLACED, Outcome.OVERFLOW):
+            self._revoke(job, parked.outcome.reason)
+            return True
 
         if job.lease:
             job.lease.leases.end(job.lease, None)  # parking has replaced it
@@ -264,7 +282,7 @@ class Lifecycle:
         self.dispatcher.note_parked(job, self._lines.backlog_of(job), parked, report)
         if job.state is State.PARKED and answer and answer.wait_s:
             announce.throttled(job, answer, self._events, is_first=not before.since)
-        elif job.state is State.PARKED and (job.header.sent_back or not before.since):
+        elif job.state is State.PARKED and (job.has_begun or not before.since):
             announce.parked(job, parked, self._events, is_first=not before.since)
         return True
 
@@ -299,10 +317,16 @@ class Lifecycle:
         job.to_celery(job)
 
     def _revoke(self, job: Job, reason: str) -> None:
-        internals.announce_revoked(self._consumer.app, job.message, reason, self._events)
+        announce.dropped(self._consumer.app, job.message, reason, job.line, self._events)
         self._moves.finish(job, None)
         self.acknowledge(job)
         self.finished(job)
+
+    def _skip(self, job: Job) -> None:
+        self._revoke(job, Outcome.OVERFLOW.reason)
+        if self._lines:
+            with suppress(Unreachable):
+                self._lines.backlog_of(job).run(("count_drop", "max_backlog", job.line.labels))
 
     def _reject_in_broker(self, job: Job, requeue: bool) -> None:
         """Only the broker knows a queue's dead-letter exchange, so the task goes back to the
@@ -364,6 +388,20 @@ def _is_for_celery(job: Job) -> bool:
         or (job.seconds_until("eta") or 0) > 0  # the sender's own countdown comes first
         or job.seconds_to_deadline() <= 0  # Celery expires it, or the gate gives it a last chance
     )
+
+
+def _is_skipped(job: Job, answer: Answer) -> bool:
+    """Under `max_backlog=0`: it is over its limit, not held up by an outage."""
+    is_over = bool(answer.wait_s) and answer.limited_by not in ("outage", "overrides")
+    return is_over and job.rules is not None and job.rules.max_backlog == 0 and not job.has_begun
+
+
+def _note_progress(job: Job, items_done: int, results: str, was_sent_back: bool) -> None:
+    header = job.header
+    if items_done > header.items_done:  # each item may wait, and be sent back, as much as a task
+        header.arrived, header.since, header.sent_back = header.arrived or job.arrived_us(), 0, 0
+    header.items_done, header.progress = items_done, results
+    header.sent_back += was_sent_back
 
 
 def _claims(job: Job, refusal: Refusal) -> list[Claim]:

@@ -61,7 +61,8 @@ class Pace:
 
     def keeps_line_open(self, length: int, room: int) -> bool:
         """A short line of quick tasks is left to drain, or it would last as long as the flood."""
-        return length > 0 and (room == 0 or length > _SHORT_LINE or not self.is_quick)
+        is_quick = self.is_quick and self._last_s is not None and self._last_s < _QUICK_S
+        return length > 0 and (room == 0 or length > _SHORT_LINE or not is_quick)
 
     def lets_lines_go_first(self, reserved_for_s: float) -> bool:
         return self.is_quick and 0 <= reserved_for_s < self.patience_s / 2

@@ -79,21 +79,30 @@ class PoolCalls:
     def _visit(self, call: PoolCall, job: Job) -> Visit:
         header, lease = job.header, job.lease
         parks_in = job.queue if self.lifecycle.parks(job) else ""
-        visit = Visit(call.number, self.pipe.name, header.id, header.shard, parks_in)
-        if not job.has_waited:
-            # With regions we do not know whose clock to go by yet.
-            has_order = not parks_in and job.rules and not job.rules.has_regions
-            return visit._replace(order=job.arrived_us()) if has_order else visit
-        visit = visit._replace(since=header.since, waited_s=job.waited_s())
-        visit = visit._replace(sent_back=header.sent_back, order=header.order)
+        name, order, on_time_until, from_line = self.pipe.name, header.order, 0.0, None
+        deadline_s = None if parks_in or lease else job.near_deadline_s()
         if lease and not lease.is_exit:
-            from_line = lease.for_gate()
-            call.lease_ends, on_time_until = from_line.lease_ends, time.monotonic() + 1
-            # A line's tasks go to each shard in turn. Its max_wait is judged in the line.
-            return visit._replace(
-                shard=lease.serial, on_time_until=on_time_until, from_line=from_line
-            )
-        return visit._replace(on_time_until=job.due_at + turn.LATE_S if header.firm else 0)
+            from_line, on_time_until = lease.for_gate(), time.monotonic() + 1
+            call.lease_ends, header.shard = from_line.lease_ends, lease.serial  # each shard in turn
+        elif header.firm:
+            on_time_until = job.due_at + turn.LATE_S
+        elif not (job.has_waited or parks_in) and job.rules and not job.rules.has_regions:
+            order = job.arrived_us()  # with regions we do not know whose clock to go by yet
+        return Visit(
+            call.number,
+            name,
+            header.id,
+            header.shard,
+            parks_in,
+            order,
+            header.since,
+            job.waited_s(),
+            header.sent_back,
+            on_time_until,
+            from_line,
+            deadline_s,
+            header.progress,
+        )
 
 
 class PoolCall:

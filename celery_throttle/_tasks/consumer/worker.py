@@ -9,6 +9,7 @@ from typing import Any
 
 from ..._limiter.turn import new_ticket
 from ..._store.backlog import backlogs
+from ..._store.directory import Directory
 from ..._store.process import logger
 from .. import config, internals
 from ..broker import Broker
@@ -64,6 +65,7 @@ class ThrottleWorker:
         )
         internals.revoke_listeners.append(self._upkeep.revoke_later)
         self._queues: list[str] = []
+        self._last_queues: list[str] = []
 
     def start(self) -> None:
         """The consumer has connected to the broker."""
@@ -82,12 +84,15 @@ class ThrottleWorker:
             self._countdowns.can_delay = self._due_queues.is_consumed
         internals.when_queues_change(consumer, self._follow_queues)
         self._warn_of_unused_rules()
+        parks = config.runtime_of(self._app).settings.backlog == "redis"
+        if has_throttled_tasks and (risk := self._broker.risk(parks=parks)):
+            logger.warning("Throttle: %s", risk)
 
     def stop(self) -> None:
         """The consumer has lost its connection, or has begun to shut down."""
         with self._loop.lock:
             if self._loop.is_running:
-                self._queues = []
+                self._queues, self._last_queues = [], self._queues
                 self._lifecycle.disconnected()
                 self._loop.stop()
                 self._dispatcher.stop()
@@ -105,6 +110,7 @@ class ThrottleWorker:
         self._upkeep.stop()
         for leases in self._regions:
             leases.close()
+        self._leave_placeholders(self._last_queues)
         with suppress(ValueError):
             internals.revoke_listeners.remove(self._upkeep.revoke_later)
         self._pipe.close()
@@ -134,11 +140,25 @@ class ThrottleWorker:
         """The consumer has begun to consume a queue, or has stopped."""
         if not self._loop.is_running:
             return
-        self._queues = internals.lasting_queues(self._consumer)
+        before, self._queues = self._queues, internals.lasting_queues(self._consumer)
+        if left := [queue for queue in before if queue not in self._queues]:
+            self._leave_placeholders(left)
         self._intake.forget_routes()
         if self._broker.is_amqp:
             self._due_queues.follow(self._queues)
         self._upkeep.start()
+
+    def _leave_placeholders(self, queues: list[str]) -> None:
+        """This may have been their last worker, and an autoscaler reads only the broker."""
+        try:
+            regions = (Directory(leases.backlog) for leases in self._regions)
+            parked = {queue for region in regions for queue in region.parked_by_queue()}
+            for queue in queues:
+                may_be_delayed = self._due_queues.is_consumed(queue)
+                if queue in parked or (may_be_delayed and self._broker.has_delayed_tasks(queue)):
+                    self._broker.publish_placeholder(queue)
+        except Exception as error:
+            logger.warning("Throttle: a queue may look empty while its tasks wait: %r", error)
 
     def _warn_of_unused_rules(self) -> None:
         patterns = config.runtime_of(self._app).settings.rules

@@ -95,6 +95,12 @@ def sqs_queue_attribute(channel: Any, queue: str, name: str) -> str:
     return str(found["Attributes"][name])
 
 
+def await_publishes(channel: Any) -> None:
+    """kombu's Pub/Sub transport drops the future of a publish, and with it any error."""
+    publish = channel.publisher.publish
+    channel.publisher.publish = lambda *args, **named: publish(*args, **named).result(timeout=30)
+
+
 # Prefetch
 
 
@@ -140,8 +146,8 @@ def is_revoked(task_id: str) -> bool:
     return task_id in state.revoked
 
 
-def announce_revoked(app: Any, message: Any, reason: str, events: Any) -> None:
-    """Stores REVOKED, and sends Celery's signal and event, as Celery does for its own revokes."""
+def announce_revoked(app: Any, message: Any, reason: str, events: Any) -> Any:
+    """Stores REVOKED, and sends Celery's signal and event. Returns the task's request."""
     body, headers = message.payload, message.headers
     if isinstance(body, dict):
         body, headers, _, _ = hybrid_to_proto2(message, body)
@@ -157,6 +163,7 @@ def announce_revoked(app: Any, message: Any, reason: str, events: Any) -> None:
         decoded=True,
     )
     request._announce_revoked(reason, False, None, reason == "expired")
+    return request
 
 
 revoke_listeners: list[Callable[[Iterable[str]], None]] = []

@@ -10,7 +10,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from kombu.serialization import loads, prepare_accept_content
@@ -25,10 +25,12 @@ from ..._store.node import Unreachable
 from ..._store.process import log_rarely
 from ..._values.limits import Limits
 from .. import internals
+from ..chunks import CHUNK_TASKS, item_arguments, rules_of_chunk
 from ..decorator import rules_of
 from ..redis_backlog import forecast
 from ..redis_backlog.forecast import FromLine, Report
 from ..rules import Rules
+from . import chunk_run
 from .pipe import Notice, notify, pipes
 
 MOST_SENT_BACK = 20
@@ -51,6 +53,8 @@ class Visit(NamedTuple):
     sent_back: int = 0
     on_time_until: float = 0  # on the monotonic clock, which all processes share
     from_line: FromLine | None = None
+    deadline_s: float | None = None  # how long it can still wait
+    progress: str = ""
 
 
 class Refusal(NamedTuple):
@@ -59,6 +63,8 @@ class Refusal(NamedTuple):
     answer: Answer | None  # None if the body ran, and sent the task back
     claims: list[tuple[str, str | None, float, Limits | None]]  # with the answer of `overrides`
     report: Report | None = None
+    progress: tuple[int, str, bool] | None = None  # a chunk's items done, their results, and
+    # whether it stopped because an item was sent back
 
 
 def run(
@@ -75,17 +81,24 @@ def run(
     visit = Visit(*visit_fields)
     app = pipes[visit.pipe].app if visit.pipe in pipes else internals.app_of_this_process()
     task = app.tasks[name]
-    rules = rules_of(task)
-    assert rules is not None
     if content_type:
         body = loads(body, content_type, content_encoding, accept=_accepted_content(app))
+    rules, call, chunk = rules_of(task), body, None
+    # In Celery's protocol 1 the headers are nested.
+    headers = {**request, **request["headers"]} if request.get("headers") else request
 
     slots: list[Slots | None] = []
     try:
         try:
-            claims = _claims(rules, body, request)
+            if rules is None and name in CHUNK_TASKS and (rules := rules_of_chunk(task, body[1])):
+                chunk = chunk_run.ChunkRun(name, rules, headers, is_parked=bool(visit.parks_in))
+                chunk.resume(visit.progress, content_type, _accepted_content(app))
+                chunk.free_first_slots = partial(_free, slots)
+                call = item_arguments(name, body[1], len(chunk.results))
+            assert rules is not None
+            claims = _claims(rules, call, headers)
             enforced = [c for c in claims if not c.budget.shadow] if rules.any_shadow else claims
-            answer = _ask_for_tokens(enforced, visit, slots) if enforced else Answer("taken")
+            answer = _ask_for_tokens(rules, enforced, visit, slots) if enforced else Answer("taken")
             if answer.verdict != "taken":
                 return _refuse(rules, enforced, visit, answer)
         except Exception as error:
@@ -98,21 +111,33 @@ def run(
         report = forecast.report(enforced, answer, visit.from_line) if visit.from_line else None
         notify(visit.pipe, Notice.ADMITTED, visit.number, report)
         may_requeue = bool(enforced) and visit.sent_back < MOST_SENT_BACK - 1
-        state = Running(rules.runtime, claims, set(rules.uses), may_requeue)
+        state = Running(
+            rules.runtime, claims, set(rules.uses), may_requeue, waited_s=visit.waited_s
+        )
         context = running.current.set(state)
+        chunk_run.current.set(chunk)
         try:
             result = trace(name, task_id, request, body, None, None)
         finally:
             running.current.reset(context)
     finally:
-        for held in slots:
-            if held:
-                held.free()
-    if not state.sent_back:
+        _free(slots)
+
+    refusal = Refusal(None, _with_limits(enforced)) if state.sent_back else None
+    if chunk:
+        progress = (len(chunk.results), chunk.progress, chunk.was_sent_back)
+        refusal = Refusal(None, _with_limits(chunk.claims), None, progress)
+    if refusal is None or (chunk and not chunk.is_interrupted):
         return result
     notify(visit.pipe, Notice.SENT_BACK, visit.number)  # a cold shutdown may never read the result
     internals.mark_pending_again(task, request)
-    return Refusal(None, _with_limits(enforced))
+    return refusal
+
+
+def _free(slots: list[Slots | None]) -> None:
+    while slots:
+        if held := slots.pop():
+            held.free()
 
 
 @lru_cache(maxsize=8)
@@ -120,11 +145,9 @@ def _accepted_content(app: Any) -> Any:
     return prepare_accept_content(app.conf.accept_content)
 
 
-def _claims(rules: Rules, payload: Any, request: dict[str, Any]) -> list[Claim]:
+def _claims(rules: Rules, call: Any, headers: dict[str, Any]) -> list[Claim]:
     try:
-        # In Celery's protocol 1 the headers are nested.
-        headers = {**request, **request["headers"]} if request.get("headers") else request
-        return rules.claims(payload[0], payload[1], headers)
+        return rules.claims(call[0], call[1], headers)
     except ValueError as error:
         if rules.enforced:
             raise
@@ -134,17 +157,19 @@ def _claims(rules: Rules, payload: Any, request: dict[str, Any]) -> list[Claim]:
         return []
 
 
-def _ask(claims: list[Claim], visit: Visit) -> Ask:
+def _ask(rules: Rules, claims: list[Claim], visit: Visit) -> Ask:
     # Only a task that is on time may nap. If late ones did, a stall would turn the pool
     # into a waiting room for one tenant.
     ask = turn.start_ask(visit.ticket, on_time=time.monotonic() < visit.on_time_until, slot=True)
     if visit.from_line:
         ask.update(forecast.line_ask(visit.from_line.line_id, claims))
         ask["more"] = visit.from_line.more
-    elif visit.parks_in:
+    elif visit.parks_in or (rules.max_backlog == 0 and not visit.since):
         ask["horizon"] = turn.NO_PLACE
     else:
         ask["recheck"] = int(LONGEST_COUNTDOWN_S * 1e6)
+        if visit.deadline_s is not None:
+            ask["deadline"] = int(visit.deadline_s * 1e6)
     if visit.since:
         ask["since"] = visit.since
     if visit.order:
@@ -152,9 +177,11 @@ def _ask(claims: list[Claim], visit: Visit) -> Ask:
     return ask
 
 
-def _ask_for_tokens(claims: list[Claim], visit: Visit, slots: list[Slots | None]) -> Answer:
+def _ask_for_tokens(
+    rules: Rules, claims: list[Claim], visit: Visit, slots: list[Slots | None]
+) -> Answer:
     """The verdict is "taken" once the task may start."""
-    ask, stands_by_until = _ask(claims, visit), time.monotonic() + _STAND_BY_S
+    ask, stands_by_until = _ask(rules, claims, visit), time.monotonic() + _STAND_BY_S
     while True:
         try:
             answer = judge.take(claims, ask, visit.shard)
@@ -169,8 +196,7 @@ def _ask_for_tokens(claims: list[Claim], visit: Visit, slots: list[Slots | None]
         overslept = bool(answer.wait_s) and _nap(answer.wait_s)
         if answer.verdict == "taken" and not overslept:
             break
-        if slots and (held := slots.pop()):
-            held.free()
+        _free(slots)
         if overslept or time.monotonic() > visit.on_time_until + turn.NAP_S:
             ask["nap"] = 0
         ask["order"] = answer.order or ask.get("order", 1)
@@ -215,7 +241,7 @@ def _refuse(rules: Rules, claims: list[Claim], visit: Visit, answer: Answer) -> 
     report = None
     if visit.from_line:
         report = forecast.report(claims, answer, None)
-    elif visit.parks_in:
+    elif visit.parks_in and rules.max_backlog != 0:
         line = line_id(visit.parks_in, [(claim.budget.name, claim.tenant) for claim in claims])
         outlook = answer if answer.degraded else forecast.look(line, claims, visit.shard)
         # A slot may be freed before the line is there to be woken.

@@ -68,7 +68,7 @@ class Lease:
 
     def charge(self, span_s: float, took_s: float) -> None:
         """Adds to the tenant's pool time. `took_s` is the whole time, once the task has ended."""
-        figures = (span_s * 1e3 / self.weight, took_s * 1e3)
+        figures = (span_s * 1e3, self.weight, took_s * 1e3)
         self.leases.say_later(("charge", self.line.queue_part, self.line.tenant_part, *figures))
 
     def finish_op(self) -> Op:

@@ -8,7 +8,7 @@ import time
 from ..._limiter.budget import Recent
 from ..._limiter.turn import new_ticket
 from ..._store.backlog import Backlog, Description, Parked, Parking
-from ..._store.lines import Line
+from ..._store.lines import Line, digest
 from ..._store.markers import Markers
 from ..._store.plans import to_json
 from ..._store.store import Store
@@ -18,7 +18,7 @@ from ..job import Job
 from ..moves import Marker, name_of
 from .forecast import Report
 
-_KEPT_IN_LINE = ("since", "sent_back", "progress", "route")
+_KEPT_IN_LINE = ("since", "sent_back", "items_done", "progress", "route")
 
 
 def new_entry(line: Line, arrived_us: int, serial: str) -> str:
@@ -32,7 +32,7 @@ def describe(job: Job) -> Description:
         "queue": line.queue_part,
         "tenant": line.tenant_part,
         "id": key_part(job.task_id),
-        "name": key_part(job.task.name),
+        "name": key_part(job.rules.name if job.rules else job.task.name),
         "line": line.id,
         "costs": [claim.cost for claim in job.claims],
         "header": {name: value for name in _KEPT_IN_LINE if (value := getattr(header, name))},
@@ -42,6 +42,10 @@ def describe(job: Job) -> Description:
         description["expires"] = math.ceil(job.now_us() / 1e3 + left_s * 1e3)
     if (left_s := job.seconds_to_max_wait()) < 1e9:
         description["gives_up"] = math.ceil(job.now_us() / 1e3 + left_s * 1e3) + 10
+    coalesces = job.rules and job.rules.coalesces and not job.is_chunk
+    if job.rules and coalesces and (key := job.rules.coalescing_key(*job.arguments, job.fields)):
+        description["key"] = digest(to_json([line.id, job.task.name, key]), 32)
+        description["kept"] = job.has_begun or job.has_dependents
     return description
 
 
@@ -59,12 +63,17 @@ class Lines:
         """What any call of `park` says about a job."""
         job.begin_wait()
         job.entry = job.entry or new_entry(job.line, job.header.arrived, new_ticket())
-        return {
+        parking: Parking = {
             "entry": job.entry,
             "description": to_json(describe(job)),
             "line": self._about(job)[2],
             "rank": priority_rank(job.message.properties, highest_first=self._highest_first),
         }
+        if job.rules and job.rules.max_backlog and not (job.lease or job.has_begun):
+            parking["most"] = job.rules.max_backlog
+        if job.header.lifts:
+            parking["lifts"] = job.header.lifts
+        return parking
 
     def park(
         self, job: Job, report: Report | None, *, only_behind_others: bool

@@ -182,9 +182,13 @@ function ops.report(task, entry, serial, own, shared_serial, shared, weight, ref
 end
 
 -- Corrects a tenant's pool time. `took_ms` is the whole time of a task that has ended, or 0.
-function ops.charge(queue, name, amount_ms, took_ms)
+function ops.charge(queue, name, amount_ms, weight, took_ms)
   local tenant = open_tenant(queue, name)
-  tenant.used = max(0, tenant.used + amount_ms)
+  tenant.used = max(0, tenant.used + amount_ms / weight)
+  -- For operators: the processes that it has held, on average over the last ten seconds.
+  local held_ms = amount_ms + (took_ms > 0 and GUESS_MS or 0)
+  local before = (tenant.busy or 0) * math.exp(min((tenant.busy_at or ms) - ms, 0) / 10000)
+  tenant.busy, tenant.busy_at = max(0, before + held_ms / 10000), ms
   if took_ms > 0 then tenant.mean = (tenant.mean or took_ms) * 0.8 + took_ms * 0.2 end
   if tenant.ready then file(tenant) end
   return 0
@@ -232,6 +236,7 @@ function ops.give_back(entry, worker, redelivered)
   if newer then
     move_up(line, newer, tonumber(score))
     revoke(task, entry, 'coalesce')
+    ops.count_drop('coalesce', labels_of(line))
   elseif line and redis.call('HEXISTS', tasks, 'x' .. entry) == 0 then
     join_line(line, entry, tonumber(score))
     list_deadline(task, entry)

@@ -39,7 +39,8 @@ function ops.park(call)
   local task, entry = cjson.decode(call.description), call.entry
   local tenant, name = open_tenant(task.queue, task.tenant), line_of(entry)
   local line = tenant.lines[name]
-  if call.only_behind_others and not (line and line.length > 0) then return {'no line', 0, 0} end
+  -- One that is at the gate may come back, and a task with its key must then be behind it.
+  if call.only_behind_others and not (line and (line.length > 0 or (task.key and next(line.starting)))) then return {'no line', 0, 0} end
   local marker = redis.call('GET', call.marker)
   if marker == entry then return {'parked', line and line.length or 0, 0} end -- a resent call
   if marker == 'closed' or (marker and not call.is_original) then return {'twin', 0, 0} end
@@ -56,9 +57,11 @@ function ops.park(call)
   if not is_newest and not task.kept then
     move_up(line, rival, score)
     file(tenant)
+    ops.count_drop('coalesce', labels_of(line))
     return {'coalesce', line.length, 0}
   end
   if call.most and not replaces and backlog_of(line, name, call) >= call.most then
+    ops.count_drop('max_backlog', cjson.decode(call.line).labels)
     return {'max_backlog', line and line.length or 0, 0}
   end
 
@@ -75,7 +78,10 @@ function ops.park(call)
   store(task, call)
   join_line(line, entry, replaces and min(score, rival_score) or score)
   if task.key and is_newest then redis.call('HSET', tasks, 'k' .. task.key, entry) end
-  if replaces then revoke(rival_task, rival, 'coalesce', call.is_sender and SENDER_REPORTS_MS) end
+  if replaces then
+    revoke(rival_task, rival, 'coalesce', call.is_sender and SENDER_REPORTS_MS)
+    ops.count_drop('coalesce', labels_of(line))
+  end
   file(tenant)
   local reply = {'parked', line.length, line.room}
   if replaces and call.is_sender then

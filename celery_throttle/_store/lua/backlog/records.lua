@@ -219,6 +219,17 @@ local function revoke(task, entry, reason, delay_ms)
   leave_line(task, entry)
 end
 
+-- Counts a task that max_backlog or coalesce has dropped, for each throttle and for its tenant.
+function ops.count_drop(reason, labels)
+  for _, label in ipairs(labels) do
+    for _, name in ipairs({label[1], label[1] .. ':' .. label[2]}) do
+      redis.call('HINCRBY', key('drops', name), reason, 1)
+      redis.call('EXPIRE', key('drops', name), name == label[1] and 7 * 86400 or 86400)
+    end
+  end
+  return 0
+end
+
 local function list_deadline(task, entry)
   if task.expires or task.gives_up then
     redis.call('ZADD', key('exits', task.queue), min(task.expires or math.huge, task.gives_up or math.huge), entry)

@@ -1,0 +1,122 @@
+"""A full pool, on real workers with tasks that take time. The waits are in benchmarks/."""
+
+import json
+
+import pytest
+
+from celery_throttle import Limits
+
+from .support.fleet import assert_each_ran_once
+from .support.processes import wait_until
+
+
+def overtaken(workers, tenant="quiet"):
+    """How many of the flood's tasks started before a task that was sent behind all of them."""
+    workers.send(tenant, seconds=0.1)
+    (start,) = workers.wait_for(1, tenant=tenant)
+    return sum(flood["at"] < start["at"] for flood in workers.events(tenant="flood"))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("pool", ["prefork", "threads", "gevent", "solo"])
+def test_a_flood_within_its_limit_does_not_keep_a_quiet_tenant_waiting(fleet, server, pool):
+    workers = fleet(per_minute=1000, burst=500).start(1, f"--pool={pool}")
+    workers.send("flood", 150, seconds=0.3)
+    assert overtaken(workers) < 60
+    assert server.calls("lpush") == 151
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"task_acks_late": True, "worker_prefetch_multiplier": 1},
+        {"worker_disable_prefetch": True},
+        {"throttle_rules": {"*": {"weight": 1}}},
+    ],
+    ids=["acks_late with no prefetch", "prefetch disabled", "a rule with only a weight"],
+)
+def test_nor_under_these_settings(fleet, settings):
+    workers = fleet(
+        throttles={} if "throttle_rules" in settings else {"api": {"weight": 1}}, settings=settings
+    )
+    workers.start().send("flood", 150, seconds=0.3)
+    assert overtaken(workers) < 60
+
+
+def test_with_throttle_fair_off_tasks_within_their_limit_stay_in_the_broker(fleet, server):
+    workers = fleet(per_minute=1000, burst=500, settings={"throttle_fair": False}).start()
+    workers.send("flood", 30, seconds=0.15)
+    assert overtaken(workers) >= 28
+    assert server.calls("zpopmin") == 0
+
+
+def test_unthrottled_and_parked_tasks_do_not_starve_each_other(fleet):
+    workers = fleet(weight=1).start()
+    workers.send("flood", 100, seconds=0.05)
+    wait_until(lambda: workers.parked() > 50)
+    workers.send("plain", 100, seconds=0.05, task="unlimited")
+    starts = workers.wait_for(30, tenant="plain")
+    meanwhile = [
+        s for s in workers.events(tenant="flood") if starts[0]["at"] < s["at"] < starts[29]["at"]
+    ]
+    assert 10 <= len(meanwhile) <= 60
+    assert workers.throttle().status("plain").waiting == 0
+
+
+def test_a_weight_from_set_limits_reaches_the_pool(fleet):
+    workers = fleet(weight=1).start()
+    throttle = workers.throttle()
+    throttle.set_limits("heavy", Limits(weight=4))
+    throttle.pause(throttle.ALL)
+    workers.send("heavy", 80, seconds=0.05), workers.send("light", 80, seconds=0.05)
+    wait_until(lambda: workers.parked() == 160)
+    throttle.resume(throttle.ALL)
+    tenants = [start["tenant"] for start in workers.wait_for(70)[10:70]]
+    assert tenants.count("heavy") > 2 * tenants.count("light") > 0
+
+
+def test_a_concurrency_limit_keeps_the_order(fleet):
+    workers = fleet(concurrency=1).start(2)
+    workers.park("a", *[()] * 20)
+    workers.throttle().resume("a")
+    order = [start["n"] for start in workers.wait_for(20)]
+    assert max(abs(rank - n) for rank, n in enumerate(order)) <= 4
+
+
+def test_a_refund_speeds_the_line_up(fleet):
+    workers = fleet(weight=1).start()
+    for n in range(10):  # each token would take 1,000 s to come back by itself
+        workers.app.send_task("refunding", ("a", n))
+    assert_each_ran_once(workers.wait_for(10), 10)
+
+
+def test_autoscale_grows_for_ready_tasks(fleet):
+    workers = fleet(weight=1).start(1, "--autoscale=4,1")
+    workers.park("a", *[("", "go")] * 6)
+    workers.throttle().resume("a")
+    assert len({start["pid"] for start in workers.wait_for(4)}) == 4
+
+
+def test_queues_tells_the_ready_from_the_waiting(fleet):
+    def figures():
+        return json.loads(workers.cli("queues", "--json").stdout)["celery"]
+
+    workers = fleet(rate="1/day", burst=5).start(processes=1)
+    workers.app.send_task("act", ("busy", 0, "", "go"))
+    workers.wait_for(1)
+    workers.send("a", 8), workers.send("b", 2)
+    wait_until(lambda: workers.parked() == 10)
+    found = figures()
+    assert (found["ready"], found["waiting"], found["workers"]) == (7, 10, 1)
+    assert found["oldest_ready_wait"] > 0
+    assert 'celery_throttle_queue_ready{queue="celery"} 7' in workers.cli("metrics").stdout
+    workers.tell("go")
+    workers.wait_for(8)
+    workers.workers[0].stop()
+    assert figures().items() >= {"ready": 0, "waiting": 3, "workers": 0}.items()
+
+
+def test_max_wait_does_not_fail_a_task_that_waits_only_for_a_process(fleet):
+    workers = fleet(per_second=100, burst=100, options={"max_wait": 0.5}).start(processes=1)
+    results = workers.send("a", 6, seconds=0.4)
+    assert [result.get(60) for result in results] == list(range(6))

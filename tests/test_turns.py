@@ -1,0 +1,136 @@
+"""Whose turn it is: the backlog's scripts on a real server, under a replaced clock."""
+
+import heapq
+from collections import Counter
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+
+from celery_throttle import testing
+from celery_throttle._limiter.runtime import lookup
+from celery_throttle._store.backlog import backlogs
+
+from .conftest import START
+from .support.standins import end, fill, park_op, start
+
+pytestmark = pytest.mark.core
+
+
+@pytest.fixture
+def clock(server):
+    with testing.fake_redis(start=START, client=server.client) as clock:
+        yield clock
+
+
+@pytest.fixture
+def backlog(clock):
+    return backlogs(lookup.forced.store)[0]
+
+
+def simulate(backlog, durations_ms, starts, weights=None, processes=4):
+    """The pool time that each tenant gets."""
+    running, now, held = [], 0, Counter()
+    for serial in range(starts):
+        if len(running) == processes:
+            now, _, task = heapq.heappop(running)
+            end(backlog, task, durations_ms[task["tenant"]])
+        task = start(backlog, weights=weights)
+        held[task["tenant"]] += durations_ms[task["tenant"]]
+        heapq.heappush(running, (now + durations_ms[task["tenant"]], serial, task))
+    return held
+
+
+@settings(max_examples=8)
+@given(
+    durations_ms=st.tuples(*[st.sampled_from([20, 50, 200])] * 2),
+    weight=st.sampled_from([0.5, 1, 3]),
+)
+def test_pool_time_follows_weight_however_long_the_tasks(backlog, server, durations_ms, weight):
+    server.client.delete("", *server.client.keys("throttle:*"))
+    fill(backlog, "ab", 500)
+    held = simulate(backlog, dict(zip("ab", durations_ms, strict=True)), 500, {"a": weight})
+    assert held["a"] / held["b"] == approx(weight, rel=0.2)
+
+
+def test_a_newcomer_goes_next_but_has_saved_nothing_up(backlog):
+    fill(backlog, "a", 300)
+    simulate(backlog, {"a": 1000}, 100, processes=1)
+    fill(backlog, "b", 100)
+    assert start(backlog)["tenant"] == "b"
+    held = simulate(backlog, {"a": 1000, "b": 1000}, 40, processes=1)
+    assert abs(held["a"] - held["b"]) <= 2000
+
+
+def test_a_stream_of_newcomers_does_not_starve_a_backlog(backlog):
+    fill(backlog, ["flood"], 50)
+    turns = []
+    for n in range(100):
+        fill(backlog, [f"new-{n}"], 1)
+        turns.append(start(backlog)["tenant"])
+    assert turns.count("flood") >= 5
+
+
+def test_a_tenant_gains_nothing_by_using_several_throttles(backlog):
+    for throttle in ("one", "two", "three"):
+        fill(backlog, "a", 40, throttle=throttle)
+    fill(backlog, "b", 100)
+    held = simulate(backlog, {"a": 100, "b": 100}, 100)
+    assert held["a"] == approx(held["b"], rel=0.1)
+
+
+def test_priority_comes_before_pool_time(backlog):
+    fill(backlog, "a", 3, rank=5), fill(backlog, "b", 3, rank=0), fill(backlog, "a", 1, rank=1)
+    assert [start(backlog)["tenant"] for _ in range(7)] == list("bbbaaaa")
+
+
+def test_turns_on_a_shared_throttle_follow_weight(backlog, clock):
+    fill(backlog, "ab", 100, shared=["all"])
+    turns = Counter()
+    for _ in range(82):
+        turns[start(backlog, weights={"a": 3}, shared=(0, 100, 100))["tenant"]] += 1
+        assert start(backlog) is None  # until the next token
+        clock.advance(0.1)
+    assert turns["a"] / turns["b"] == approx(3, rel=0.1)
+
+
+def test_the_next_task_costs_the_same_among_10000_tenants_as_among_100(backlog, server):
+    commands = []
+    for tenants in (range(100), range(100, 10_000)):
+        fill(backlog, tenants, 2)
+        before = server.commands_processed()
+        for _ in range(50):
+            start(backlog)
+        commands.append(server.commands_processed() - before)
+    assert commands[1] <= commands[0] * 1.1
+
+
+@pytest.mark.parametrize("option", [{"most": 10**6}, {"key": "doc"}])
+def test_bounding_costs_the_same_in_a_long_line_as_in_a_short_one(backlog, server, option):
+    commands = []
+    for count in (10, 5000):
+        fill(backlog, "a", count)
+        before = server.commands_processed()
+        for _ in range(20):
+            backlog.run(park_op("a", **option))
+        commands.append(server.commands_processed() - before)
+    assert commands[1] <= commands[0] * 1.1
+
+
+def test_tasks_that_a_worker_does_not_know_hide_no_others(backlog):
+    fill(backlog, range(250), 1, name="new"), fill(backlog, ["z"], 1)
+    tries = [start(backlog, unknown=["new"]) for _ in range(4)]
+    assert [task["tenant"] for task in tries if task] == ["z"]
+
+
+def test_a_silent_workers_leases_lapse_and_those_tasks_are_first_again(backlog, clock):
+    fill(backlog, "a", 3)
+    backlog.run(("beat", "dead", "{}", True, {}))
+    entry = backlog.run(("lease", "celery", "dead", {}))[0][0].decode()
+    clock.advance(14)
+    backlog.run(("beat", "w", "{}", True, {}))
+    assert start(backlog)["id"] != entry
+    clock.advance(2)
+    backlog.run(("beat", "w", "{}", True, {}))
+    assert start(backlog)["id"] == entry
