@@ -15,7 +15,8 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from ._limiter.budget import Budget
-from ._limiter.control import ALL, count_drops
+from ._limiter.control import ALL
+from ._limiter.status import count_drops
 from ._operations import queues, survey
 from ._store.counters import HISTOGRAM_BOUNDS_S
 from ._store.node import Unreachable

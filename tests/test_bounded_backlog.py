@@ -39,14 +39,17 @@ def test_max_backlog_0_skips_only_what_is_over_the_limit(fleet, backlog):
 
 @pytest.mark.core
 def test_only_the_newest_runs_and_in_the_oldest_ones_place(fleet):
-    workers = fleet(per_second=100, options={"coalesce": "first_time"}).start(2)
+    workers = fleet(per_second=100, options={"coalesce": "header:doc"}).start(2)
 
     @workers.app.task(name="act", shared=False)  # so that the sender notes the order
-    @throttled(workers.throttle(), coalesce="first_time")
-    def act(tenant_id, n, first_time): ...
+    @throttled(workers.throttle(), coalesce="header:doc")
+    def act(tenant_id, n): ...
 
     workers.throttle().pause("a")
-    results = [act.delay("a", n, key) for n, key in enumerate(["x", "y", *"xxxxxxxx", "z", "x"])]
+    results = [
+        act.apply_async(("a", n), headers={"doc": key})
+        for n, key in enumerate(["x", "y", *"xxxxxxxx", "z", "x"])
+    ]
     workers.wait_for(9, "dropped", reason="coalesce")
     assert workers.throttle().status("a").replaced == 9
     workers.workers[1].stop()

@@ -26,6 +26,12 @@ def test_a_bucket_with_a_quota_an_override_and_a_pause(clock):
     assert [usage.used for usage in status.usage] == approx([2.5, 7])
 
 
+def is_drained(server):
+    """The samples have no expiries, so what would have lapsed is left out."""
+    left = [key for key in leftovers(server) if b":claim:" not in key and b":rules" not in key]
+    return not (left or server.client.exists("celery", "unacked"))
+
+
 def load(server, version):
     for words in json.loads((Path(__file__).parent / f"format-{version}.json").read_text()):
         server.client.execute_command(*words)
@@ -37,7 +43,7 @@ def test_parked_tasks_and_messages_in_flight(fleet, server, version):
     workers = fleet(per_second=100)
     assert workers.throttle().status("a").waiting == 3  # before any worker has touched them
     workers.start().wait_for(4)
-    wait_until(lambda: not (leftovers(server) or server.client.exists("celery", "unacked")))
+    wait_until(lambda: is_drained(server))
     assert_each_ran_once(workers.events(), 4)
 
 
@@ -52,7 +58,7 @@ def test_a_crash_while_version_1s_tasks_are_moved_neither_loses_nor_doubles(flee
     server.client.lpush("celery", in_flight)
     workers.start().throttle().resume("a")
     workers.wait_for(4)
-    wait_until(lambda: not (leftovers(server) or server.client.exists("celery", "unacked")))
+    wait_until(lambda: is_drained(server))
     assert_each_ran_once(workers.events(), 4)
 
 

@@ -4,10 +4,10 @@ import datetime
 import time
 
 import pytest
-from amqp.exceptions import MessageNacked
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
+from kombu.exceptions import OperationalError
 
 from .support.fleet import assert_each_ran_once, assert_within_limit
 from .support.processes import wait_until
@@ -131,7 +131,7 @@ def test_a_full_queue_loses_none_on_their_way_back(plain_queue, backlog):
         workers.send("a", first=n)
         wait_until(lambda n=n: workers.throttle().status("a").waiting > n or workers.events())
     workers.workers[0].stop()
-    with pytest.raises(MessageNacked):
+    with pytest.raises(OperationalError):
         for _ in range(11):
             workers.app.send_task("plain", retry=False)
     time.sleep(4)  # every delay ends while the queue is full

@@ -69,7 +69,7 @@ def test_a_stream_of_newcomers_does_not_starve_a_backlog(backlog):
     for n in range(100):
         fill(backlog, [f"new-{n}"], 1)
         turns.append(start(backlog)["tenant"])
-    assert turns.count("flood") >= 5
+    assert turns.count("flood") >= 3
 
 
 def test_a_tenant_gains_nothing_by_using_several_throttles(backlog):

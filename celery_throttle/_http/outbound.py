@@ -103,7 +103,8 @@ class Call:
     def must_resend(self, reply: Reply, response: object, *, can_replay: bool) -> bool:
         """Observes the reply. Raises `RateLimited` for a refusal that is not to be resent."""
         budget, tenant, cost = self.claim
-        refused, self.pause_s = observing.observe(self.claim, reply)
+        age_s = self._clock.elapsed_s() - self._sent_at_s
+        refused, self.pause_s = observing.observe(self.claim, reply._replace(age_s=age_s))
         self._response = response if refused else None
         if not refused:
             return False

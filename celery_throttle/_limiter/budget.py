@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -18,7 +20,7 @@ from .._store.scripts import command
 from .._store.servers import Server
 from .._values import limits as limit_values
 from .._values.limits import Limits
-from .._values.tenants import key_part, printable
+from .._values.tenants import encoded, key_part, printable
 from .runtime import Runtime
 
 Overrides = Mapping[Any, Any] | Callable[[str], Any]
@@ -38,13 +40,14 @@ class Declaration:
     name: str
     limits: Limits | None
     shared: bool
-    overrides: Overrides | None
     shards: int
-    on_error: str | None
-    shadow: bool | None
-    url: str | None
-    client: Any
-    prefix: str | None
+    overrides: Overrides | None = None
+    adaptive: bool = False
+    on_error: str | None = None
+    shadow: bool | None = None
+    url: str | None = None
+    client: Any = None
+    prefix: str | None = None
 
     def __repr__(self) -> str:  # the URL may hold a password
         return f"<throttle {self.name!r}: {self.limits}>"
@@ -84,20 +87,41 @@ class Budget:
         self._overrides: Recent[str] = Recent()
         self._controls: dict[Server, str] = {}
         self._controls_read_at: dict[Server, float] = {}
+        self._plans: Recent[tuple[Limits, Plan]] = Recent()
+        self.stated_rates: Recent[tuple[float, float]] = Recent()  # and when we last told Redis
+        self.is_listed, self.list_again_at = False, 0.0  # in the catalogue
         self._answers: Recent[tuple[float, Limits | None]] = Recent()
 
     def key(self, tenant: str | None, shard: int = 0) -> str:
         return self.store.bucket_key(self.name_part, None if self.shared else tenant, shard)
 
-    def has_declared_limits(self, keys: list[str]) -> bool:
-        """Whether, as far as we know, no operator has set anything. For a store of one region."""
-        if self._controls_on(self.store.servers[0]):
-            return False
-        return self._overrides.keys().isdisjoint(keys)
+    def has_settings(self, key: str) -> bool:
+        """Whether, as far as we know, an operator has set anything. For a store of one region."""
+        return key in self._overrides or bool(self._controls_on(self.store.servers[0]))
 
-    def declared_bucket(self, key: str, cost: float) -> Bucket:
-        server, plan = self.store.servers[0], self.declared_plan
-        return Bucket(server, key, self.controls_key, plan, cost, self.shared, "", "")
+    def plan_of(self, tenant: str | None) -> Plan:
+        """From `overrides` or the declaration, for a throttle of one shard."""
+        if self.declared.overrides is None or tenant is None:
+            return self.declared_plan
+        limits = self._ask_overrides(tenant)
+        if limits is None:
+            return self.declared_plan
+        known = self._plans.get(id(limits))  # hashing `Limits` would cost more than the rest
+        if known is None:
+            self._plans.put(
+                id(limits), known := (limits, plan_for(limits, self.runtime.settings.share))
+            )
+        return known[1]
+
+    def can_check_at_once(self, tenant: str | None) -> bool:
+        """Whether a check needs nothing slow first: no `overrides` call, no other trip to Redis."""
+        server = self.store.servers[0]
+        if (
+            server.clustered
+            and time.monotonic() > self._controls_read_at.get(server, 0) + CONTROLS_FRESH_S - 0.01
+        ):
+            return False
+        return self.is_listed and self.fresh_answer(tenant, margin_s=0.01)
 
     def bucket(self, tenant: str | None, cost: float, shard: int = 0) -> Bucket:
         """`shard` is any number: it wraps around the shards that the limits allow."""
@@ -112,7 +136,10 @@ class Budget:
             shards = usable_shards(limits, declared.shards)
             plan = plan_for(limits, self.runtime.settings.share, shard % shards, shards)
             key = self.key(tenant, shard % shards)
-        return Bucket(server, key, self.controls_key, plan, cost, self.shared, override, controls)
+        long_id = encoded(tenant) if tenant is not None and "{#" in key else ""
+        return Bucket(
+            server, key, self.controls_key, plan, cost, self.shared, override, controls, long_id
+        )
 
     def limits_in_force(
         self, tenant: str | None, override: str, controls: str
@@ -122,8 +149,10 @@ class Budget:
             return _stored_limits(override), "set_limits"
         fields = state_fields(controls)
         now_us = self.store.server(tenant, self.name).clock.now_us()
-        if "o" in fields and now_us < float(fields.get("e", "inf")):
-            return _stored_limits(fields.get("w") or fields["o"]), "set_limits for all"
+        latest = [fields.get(name) for name in "owe"]
+        for old_text, text, ends_us in [latest, *json.loads(fields.get("U", "[]"))]:
+            if old_text and now_us < float(ends_us or "inf"):
+                return _stored_limits(text or old_text), "set_limits for all"
         if tenant is not None and (limits := self._ask_overrides(tenant)):
             return limits, "overrides"
         return self.declared.limits, "declared"
@@ -164,14 +193,14 @@ class Budget:
                     pass  # that shard's outage is not this tenant's
         return self._controls.get(server, "")
 
-    def fresh_answer(self, tenant: str | None) -> bool:
+    def fresh_answer(self, tenant: str | None, margin_s: float = 0.5) -> bool:
         """Whether `bucket` can do without calling the user's `overrides`."""
         if self.declared.overrides is None or type(self.declared.overrides) is dict:
             return True
         if self.shared or tenant is None:
             return True
         # With a margin, so that it still holds when `bucket` looks.
-        return time.monotonic() + 0.5 < self._answers.get(tenant, (0, None))[0]
+        return time.monotonic() + margin_s < self._answers.get(tenant, (0, None))[0]
 
     def answer(self, tenant: str | None) -> Limits | None:
         return self._answers.get(tenant, (0, None))[1]
@@ -206,13 +235,21 @@ class Budget:
 
 
 def _look_up(overrides: Overrides, tenant: str) -> Limits | None:
-    if not isinstance(overrides, Mapping):
+    if type(overrides) is not dict and not isinstance(overrides, Mapping):
         found = overrides(tenant)
     elif (found := overrides.get(tenant)) is None and tenant.isascii() and tenant.isdecimal():
         found = (
             overrides.get(int(tenant)) if len(tenant) < 40 and tenant == str(int(tenant)) else None
         )
+    if type(found) is dict:
+        with suppress(TypeError):  # a value that cannot be hashed; `coerce` says what is wrong
+            return _limits_from_items(**found)
     return limit_values.coerce(found, "an answer of overrides")
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _limits_from_items(**keywords: Any) -> Limits | None:
+    return limit_values.from_keywords(keywords)
 
 
 class Claim(NamedTuple):

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from collections import Counter
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 from .._store import buckets
-from .._store.backlog import Backlog, backlogs
 from .._store.buckets import Bucket, seconds
 from .._store.directory import Directory
 from .._store.lines import Line
@@ -20,11 +19,9 @@ from .._store.plans import plan_for, usable_shards
 from .._store.servers import Server
 from .._values import limits as limit_values
 from .._values import replies
-from .._values.decision import Status, Usage
 from .._values.limits import Limits
 from . import slots
-from .budget import Budget, Claim
-from .judge import judge
+from .budget import Budget
 
 
 class Everyone:
@@ -48,7 +45,7 @@ def set_limits(budget: Budget, target: Target, limits: Limits | None, ttl_s: flo
         budget.control(tenant, "inspect")  # learn what is in force now
         first = budget.bucket(tenant, 0)
         after = (
-            limits or budget.limits_in_force(_bucket_tenant(budget, tenant), "", first.controls)[0]
+            limits or budget.limits_in_force(bucket_tenant(budget, tenant), "", first.controls)[0]
         )
         # Every shard gets it, in use or not: the new limits may bring more into use.
         for shard in range(budget.declared.shards):
@@ -84,42 +81,55 @@ def purge(budget: Budget, target: Target) -> int:
     # A shared bucket's queue does not know tenants apart.
     if isinstance(target, Everyone) or target is None or not budget.shared:
         purged = sum(reply[0] for reply in _everywhere(budget, target, "purge"))
-    for directory, lines in _lines(budget, target):
+    for directory, lines in parked_lines(budget, target):
         purged += sum(map(directory.backlog.purge, lines))
         directory.backlog.wake(lines)
     return purged
 
 
-def pause_as_asked(budget: Budget, tenant: str | None, span_s: float | None) -> float:
-    """Pauses for as long as an API asked, or backs off if it did not say. Returns the pause."""
+def pause_as_asked(
+    budget: Budget, tenant: str | None, span_s: float | None, *, is_refusal: bool, age_s: float = 0
+) -> float:
+    """Pauses for as long as an API asked, or backs off if it did not say. Returns the pause.
+
+    An adaptive throttle learns from a refusal, unless it has done so since the call was sent,
+    `age_s` ago.
+    """
     if budget.shadow or not budget.runtime.settings.enabled:
         return 0.0
-    if span_s is None:
-        budget.backing_off.put(tenant, True)
     op, cause = ("backoff", "backoff") if span_s is None else ("pause", "api")
+    if is_refusal and budget.declared.adaptive:
+        op = "refused"
+    elif span_s is None:
+        budget.backing_off.put(tenant, True)
     try:
-        pauses = _everywhere(budget, tenant, op, span=_us(span_s), cause=cause)
+        pauses = _everywhere(budget, tenant, op, span=_us(span_s), cause=cause, age=_us(age_s))
         return min(max(seconds(pause[0]) for pause in pauses), replies.LONGEST_PAUSE_S)
     except Unreachable:
-        for shard in _shards(budget, tenant):
+        for shard in shards_in_use(budget, tenant):
             budget.runtime.local.pause(budget.bucket(tenant, 0, shard), span_s or 1.0)
         return span_s or 1.0
 
 
-def observe(
-    budget: Budget, tenant: str | None, status: int, headers: replies.Headers | None
-) -> float:
-    now_s = budget.store.server(tenant, budget.name).clock.now_us() / 1e6
-    pause_s = replies.pause_for(status, headers, now_s)
-    # A call got through, so the next back-off starts small again.
-    if status < 400 and budget.backing_off.pop(tenant, False):
+def end_backoff(budget: Budget, tenant: str | None) -> None:
+    """A call got through, so the next back-off starts small again."""
+    if budget.backing_off.pop(tenant, False):
         with suppress(Unreachable):
             _everywhere(budget, tenant, "calm")
-    return 0.0 if pause_s == 0 else pause_as_asked(budget, tenant, pause_s)
+
+
+def hold_to_stated_rate(budget: Budget, tenant: str | None, per_second: float) -> None:
+    """Tells Redis only when the rate has changed, or once a minute."""
+    known, told_at = budget.stated_rates.get(tenant, (0.0, 0.0))
+    if abs(per_second - known) > known / 20 or time.monotonic() > told_at + 60:
+        budget.stated_rates.put(tenant, (per_second, time.monotonic()))
+        share = budget.runtime.settings.share / len(shards_in_use(budget, tenant))
+        with suppress(Unreachable):
+            _everywhere(budget, tenant, "stated", rate=per_second * share / 1e6)
 
 
 def adjust(budget: Budget, tenant: str | None, amount: float) -> None:
-    shards = _shards(budget, tenant)
+    shards = shards_in_use(budget, tenant)
     for shard in shards:
         try:
             line_ids = budget.control(tenant, "adjust", shard=shard, amount=amount / len(shards))
@@ -128,87 +138,6 @@ def adjust(budget: Budget, tenant: str | None, amount: float) -> None:
         else:
             with suppress(Unreachable):
                 slots.wake(budget, line_ids)
-
-
-def status(budget: Budget, tenant: str | None) -> Status:
-    waiting = parked = oldest_us = 0
-    paused_s, cause, cost, degraded = 0.0, "", 1.0, False
-    now_us = budget.store.server(tenant, budget.name).clock.now_us
-    drops: Counter[str] = Counter()
-    try:
-        drops = count_drops(budget, ALL if budget.shared and tenant is None else tenant)
-        parked, oldest_us, cost = _parked(budget, tenant)
-        budget.control(tenant, "inspect")  # learn the limits, which decide the shards in use
-        for shard in _shards(budget, tenant):
-            tickets, first_us, pause_us, why = budget.control(tenant, "inspect", shard=shard)
-            waiting, paused_s, cause = waiting + tickets, seconds(pause_us), why.decode()
-            if tickets and first_us:
-                oldest_us = min(oldest_us or first_us, first_us)
-    except Unreachable:
-        degraded = True
-
-    shards = _shards(budget, tenant)
-    first = budget.bucket(tenant, 0)
-    cost = min([cost, *(meter.capacity for meter in first.plan.meters if meter.capacity)])
-    # The last parked task's turn: the queue already counts the first, as its line.
-    behind = max(0, math.ceil(parked / len(shards)) - 2)
-    answers = [judge([Claim(budget, tenant, cost)], {"behind": behind}, shard) for shard in shards]
-    limits, source = budget.limits_in_force(
-        _bucket_tenant(budget, tenant), first.override, first.controls
-    )
-    return Status(
-        throttle=budget.name,
-        tenant=_bucket_tenant(budget, tenant),
-        limits=limits,
-        source=source,
-        usage=tuple(map(_total, zip(*(answer.usage for answer in answers), strict=False))),
-        waiting=waiting + parked,
-        oldest_wait=max(0, now_us() - oldest_us) / 1e6 if oldest_us else 0.0,
-        time_to_drain=max(answer.wait_s for answer in answers) if waiting + parked else 0.0,
-        paused_for=paused_s,
-        pause_cause=cause if paused_s else None,
-        degraded=degraded or answers[0].degraded,
-        dropped=drops["max_backlog"],
-        replaced=drops["coalesce"],
-    )
-
-
-def count_drops(budget: Budget, target: Target) -> Counter[str]:
-    """Of tasks, by the keyword that dropped them."""
-    store = budget.line_store
-    if isinstance(target, Everyone):
-        return sum((Directory(b).drops(budget.name) for b in backlogs(store)), Counter())
-    return Directory(Backlog(store, store.server(target))).drops(budget.name, [target])
-
-
-def _total(shards: tuple[Usage, ...]) -> Usage:
-    return shards[0]._replace(
-        limit=sum(shard.limit for shard in shards),
-        capacity=sum(shard.capacity for shard in shards),
-        used=sum(shard.used for shard in shards),
-        remaining=sum(shard.remaining for shard in shards),
-        reset_after=max(shard.reset_after for shard in shards),
-        retry_after=min(shard.retry_after for shard in shards),
-    )
-
-
-def _parked(budget: Budget, tenant: str | None) -> tuple[int, int, float]:
-    """How many, the earliest arrival, and the cost of a first one."""
-    total, lines = 0, []
-    if budget.shared:  # it may have a line for every tenant: look at the longest
-        for directory in directories(budget.line_store):
-            total += directory.parked(budget.name)
-            lines += [(directory, line) for line, _ in directory.longest(budget.name, 20)]
-    else:
-        lines = [(directory, line) for directory, batch in _lines(budget, tenant) for line in batch]
-    oldest_us, cost = 0, 1.0
-    for directory, line in lines:
-        found = directory.facts(line)
-        if found.first:
-            total += 0 if budget.shared else found.length
-            oldest_us = min(oldest_us or found.oldest_us, found.oldest_us)
-            cost = found.first["costs"][[name for name, _ in line.throttles].index(budget.name)]
-    return total, oldest_us, cost
 
 
 def state_keys(budget: Budget, having: str = "") -> Iterator[tuple[Server, list[str]]]:
@@ -224,7 +153,7 @@ def _tenant(target: Target) -> str | None:
     return None if isinstance(target, Everyone) else target
 
 
-def _bucket_tenant(budget: Budget, tenant: str | None) -> str | None:
+def bucket_tenant(budget: Budget, tenant: str | None) -> str | None:
     return None if budget.shared else tenant
 
 
@@ -232,7 +161,7 @@ def _us(span_s: float | None) -> int | None:
     return None if span_s is None else math.ceil(min(span_s, 1e8) * 1e6)
 
 
-def _shards(budget: Budget, tenant: str | None) -> range:
+def shards_in_use(budget: Budget, tenant: str | None) -> range:
     if budget.declared.shards == 1:
         return range(1)
     return range(usable_shards(budget.bucket(tenant, 0).plan.limits, budget.declared.shards))
@@ -244,7 +173,7 @@ def _everywhere(budget: Budget, target: Target, op: str, **fields: Any) -> list[
     tenant = _tenant(target)
     replies = [budget.control(tenant, op, **fields)]
     return replies + [
-        budget.control(tenant, op, shard=s, **fields) for s in _shards(budget, tenant)[1:]
+        budget.control(tenant, op, shard=s, **fields) for s in shards_in_use(budget, tenant)[1:]
     ]
 
 
@@ -271,7 +200,9 @@ def _insist(bucket: Bucket, op: str, **fields: Any) -> list[Any]:
         )
 
 
-def _lines(budget: Budget, target: Target) -> Iterator[tuple[Directory | OldBacklog, list[Line]]]:
+def parked_lines(
+    budget: Budget, target: Target
+) -> Iterator[tuple[Directory | OldBacklog, list[Line]]]:
     store = budget.line_store
     everyone = isinstance(target, Everyone) or (target is None and budget.shared)
     for directory in directories(store):
@@ -284,5 +215,5 @@ def _lines(budget: Budget, target: Target) -> Iterator[tuple[Directory | OldBack
 
 
 def _wake(budget: Budget, target: Target) -> None:
-    for directory, lines in _lines(budget, ALL if budget.shared else target):
+    for directory, lines in parked_lines(budget, ALL if budget.shared else target):
         directory.backlog.wake(lines)

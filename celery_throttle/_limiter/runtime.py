@@ -27,6 +27,7 @@ class Runtime:
         self.local = LocalLimiter()
         self._server = server
         self._own_stores: dict[object, tuple[Store, object]] = {}
+        self.budgets: dict[str, Any] = {}  # of the throttles that this process has used
         self._counters: dict[Store, Counters] = {}
 
     @cached_property

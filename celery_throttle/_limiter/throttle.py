@@ -14,18 +14,29 @@ from .._values import parsing, replies, settings
 from .._values.decision import Decision, Status
 from .._values.limits import LimitKeywords, Limits
 from .._values.tenants import normalise
-from . import control, observing, running
+from . import catalogue, control, observing, running
 from .aio import AsyncThrottle
 from .budget import Budget, Claim, Declaration, Overrides
 from .express import Express
 from .nested import HoldTurn, NestedTurn
 from .runtime import Runtime, lookup
+from .status import status
 from .turn import Turn
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-OPTIONS = ("shared", "overrides", "shards", "on_error", "shadow", "url", "client", "prefix")
+OPTIONS = (
+    "shared",
+    "adaptive",
+    "overrides",
+    "shards",
+    "on_error",
+    "shadow",
+    "url",
+    "client",
+    "prefix",
+)
 _ALLOWED = Decision(True)
 
 # Every throttle in this process, for the command line and the worker's checks.
@@ -39,6 +50,8 @@ class Throttle:
 
     shared: one bucket for all tenants, who take turns.
     overrides: a mapping or a function from tenant id (as text) to `Limits` or None.
+    adaptive: the declared rate is a ceiling, and a lower one is learned for each tenant from
+        the API's refusals and limit headers.
     shards: spreads each bucket over up to this many Cluster slots.
     on_error, shadow, prefix: as the `throttle_*` settings, for this throttle.
     url, client: a Redis of its own; with either it needs no Celery app.
@@ -53,6 +66,7 @@ class Throttle:
         *,
         shared: bool = False,
         overrides: Overrides | None = None,
+        adaptive: bool = False,
         shards: int = 1,
         on_error: str | None = None,
         shadow: bool | None = None,
@@ -66,7 +80,7 @@ class Throttle:
         if self.limits is None and overrides is None:
             raise ValueError(
                 f"throttle {name!r} has no limit and no overrides: give it per_second, "
-                "per_minute, per_hour, rate, per_day, per_month or concurrency"
+                "per_minute, per_hour, rate, per_day, per_month, concurrency or weight"
             )
         if overrides is not None and not (callable(overrides) or hasattr(overrides, "keys")):
             raise TypeError(f"overrides must be a mapping or a function, not {overrides!r}")
@@ -76,6 +90,12 @@ class Throttle:
         shared = parsing.switch("shared", shared)
         if shared and overrides is not None:
             raise ValueError("overrides are per tenant, but shared=True makes one bucket for all")
+        adaptive = parsing.switch("adaptive", adaptive)
+        kinds = {meter.kind for meter in limit_values.meters(self.limits)}
+        if adaptive and overrides is None and kinds.isdisjoint(("bucket", "sliding", "fixed")):
+            raise ValueError(
+                "adaptive needs a rate as its ceiling: per_second, per_minute, per_hour or rate"
+            )
         if url is not None and client is not None:
             raise ValueError("give url or client, not both")
         if client is not None:
@@ -87,6 +107,7 @@ class Throttle:
             limits=self.limits,
             shared=shared,
             overrides=overrides,
+            adaptive=adaptive,
             shards=parsing.whole_number("shards", shards, least=1),
             on_error=None
             if on_error is None
@@ -168,7 +189,7 @@ class Throttle:
     def status(self, tenant: object = None) -> Status:
         """Limits in force, use, waiting tasks, any pause and the time to drain. Charges nothing."""
         budget, who, _ = self._claim(tenant, 0)
-        return control.status(budget, who)
+        return status(budget, who)
 
     def set_limits(self, tenant: object, limits: Limits | None, ttl: float | None = None) -> None:
         """Replaces the tenant's limits everywhere, for `ttl` seconds. None removes the override."""
@@ -204,6 +225,7 @@ class Throttle:
         express = self._last
         if express is None or express.budget.runtime is not runtime:
             express = self._last = Express(Budget(self._declared, runtime))
+            runtime.budgets[self.name] = express.budget
         return express
 
     def _budget(self, runtime: Runtime | None = None) -> Budget:
@@ -220,7 +242,10 @@ class Throttle:
         return task.tenant_for(self.name) if task else None
 
     def _claim(self, tenant: object, cost: float) -> Claim:
-        return Claim(self._budget(), self._tenant(tenant), _cost(cost))
+        budget = self._budget()
+        if cost and not budget.is_listed and budget.runtime.settings.enabled:
+            catalogue.add_soon(budget)
+        return Claim(budget, self._tenant(tenant), _cost(cost))
 
     def _target(self, tenant: object) -> control.Target:
         return control.ALL if tenant is control.ALL else self._tenant(tenant)
@@ -237,4 +262,4 @@ def _cost(cost: float) -> float:
 
 
 def optional_seconds(name: str, seconds: float | None) -> float | None:
-    return None if seconds is None or seconds == float("inf") else parsing.number(name, seconds)
+    return None if seconds is None or seconds == float("inf") else parsing.seconds(name, seconds)

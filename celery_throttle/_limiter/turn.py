@@ -59,11 +59,13 @@ def leave(claims: Sequence[Claim], member: str, shard: int) -> None:
 
 
 def refusal(claim: Claim, answer: Answer, reason: str) -> RateLimited:
-    return RateLimited(
+    error = RateLimited(
         answer.retry_after,
         f"throttle {claim.budget.name!r}, tenant {printable(claim.tenant)}: "
         f"{reason} ({answer.limited_by})",
     )
+    error._from_wait = True
+    return error
 
 
 def try_in_shadow(claims: Sequence[Claim], ticket: str, *, slot: bool) -> Slots | None:

@@ -16,9 +16,10 @@ import click
 
 from .._limiter import control
 from .._limiter.budget import Budget, OverridesFailed
+from .._limiter.status import count_drops
 from .._store.process import logger
 from .._values import parsing
-from .._values.limits import LIMIT_KEYWORDS, from_keywords
+from .._values.limits import LIMIT_KEYWORDS, from_keywords, lifted, merged
 from .._values.tenants import printable
 from . import display, doctor, queues, survey
 
@@ -52,13 +53,12 @@ def _app() -> Any:
 
 
 def _budget(name: str) -> Budget:
-    known = survey.budgets(_app())
-    if name not in known:
-        # Inline limits are named after their task, whose module is easily left out.
-        endings = [full for full in known if full.endswith(f".{name}")]
-        hint = f"; did you mean {endings[0]!r}?" if endings else parsing.suggestion(name, known)
-        raise ValueError(f"no throttle is named {name!r}{hint or '; `status` lists them'}")
-    return known[name]
+    app = _app()
+    known = survey.budgets(app)
+    if name in known:
+        return known[name]
+    survey.check_redis(app)  # or it may be one that only another process declares
+    raise ValueError(f"no throttle is named {printable(name)}; {survey.hint(app, name, known)}")
 
 
 def _aimed(command: Callable[..., None]) -> Callable[..., None]:
@@ -76,7 +76,7 @@ def _target(name: str, tenant: str | None) -> tuple[Budget, control.Target, str]
 
 
 def _seconds(option: str, text: str | None) -> float | None:
-    return None if text is None else parsing.number(option, text)
+    return None if text is None else parsing.seconds(option, text)
 
 
 _as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
@@ -96,7 +96,7 @@ def status(name: str | None, tenant: str | None, as_json: bool) -> None:
     if name is None:
         found = [_summary(budget) for budget in survey.budgets(_app()).values()]
         rows = [["THROTTLE", "WAITING", "PAUSE", "LIMITS"]] + [
-            [printable(s["throttle"]), f"{s['waiting']:,}", s["pause_cause"] or "-", _limits(s)]
+            [printable(s["throttle"]), _waiting(s), s["pause_cause"] or "-", _limits(s)]
             for s in found
         ]
         _show(as_json, found, display.table(rows, width, elastic=0))
@@ -110,7 +110,8 @@ def status(name: str | None, tenant: str | None, as_json: bool) -> None:
     text = display.facts(
         ("throttle", printable(name)),
         ("limits", _limits(summary)),
-        ("waiting", f"{summary['waiting']:,}"),
+        ("waiting", _waiting(summary)),
+        *display.drops(summary["dropped"], summary["replaced"]),
         ("paused", display.pause(survey.status(budget, None))),
     )
     if busiest.statuses:
@@ -121,7 +122,18 @@ def status(name: str | None, tenant: str | None, as_json: bool) -> None:
 def _summary(budget: Budget) -> dict[str, Any]:
     whole = survey.status(budget, None)
     names = ("throttle", "limits", "source", "paused", "paused_for", "pause_cause")
-    return {**{name: getattr(whole, name) for name in names}, "waiting": survey.waiting(budget)}
+    drops = count_drops(budget, control.ALL)
+    return {
+        **{name: getattr(whole, name) for name in names},
+        "waiting": survey.waiting(budget),
+        "dropped": drops["max_backlog"],
+        "replaced": drops["coalesce"],
+        "no_worker": bool(survey.queues_without_worker(budget)),
+    }
+
+
+def _waiting(summary: dict[str, Any]) -> str:
+    return display.waiting(summary["waiting"], no_worker=summary["no_worker"])
 
 
 def _limits(summary: dict[str, Any]) -> str:
@@ -210,24 +222,34 @@ def _limit_options(command: Callable[..., None]) -> Callable[..., None]:
 @throttle.command("set")
 @_aimed
 @_limit_options
-@click.option("--ttl", metavar="SECONDS", help="Go back to the former limits after this long.")
+@click.option(
+    "--ttl", metavar="TIME", help="Go back to the former limits after this long, such as 1h."
+)
+@click.option("--merge", is_flag=True, help="Keep the limits in force that are not given.")
 @click.option("--clear", is_flag=True, help="Remove what `set` has set.")
-def set_(name: str, tenant: str | None, ttl: str | None, clear: bool, **keywords: Any) -> None:
-    """Replace the limits of a tenant, or of all. Give every limit that is to apply."""
+def set_(
+    name: str, tenant: str | None, ttl: str | None, merge: bool, clear: bool, **keywords: Any
+) -> None:
+    """Replace the limits of a tenant, or of all."""
     budget, target, words = _target(name, tenant)
-    limits, ttl_s = from_keywords(keywords), _seconds("--ttl", ttl)
-    if clear == (limits is not None):
+    given, ttl_s = {k: v for k, v in keywords.items() if v is not None}, _seconds("--ttl", ttl)
+    if clear == bool(given):
         raise ValueError("give either limits, such as --per-minute 600, or --clear")
+    before = survey.status(budget, tenant).limits
+    limits = merged(before, given) if merge and given else from_keywords(given)
     control.set_limits(budget, target, limits, ttl_s)
+    if limits is None:
+        click.echo(f"Cleared {words}.")
+        return
     length = "" if ttl_s is None else f" for {display.span(ttl_s)}"
-    click.echo(
-        f"Set {words} to {display.limits(limits)}{length}." if limits else f"Cleared {words}."
-    )
+    click.echo(f"Set {words} to {display.limits(limits)}{length}.")
+    if gone := " ".join(f"{k}={v}" for k, v in lifted(before, limits).items()):
+        click.echo(f"This lifts {gone}." + ("" if merge else " To keep such limits, use --merge."))
 
 
 @throttle.command()
 @_aimed
-@click.option("--seconds", metavar="SECONDS", help="Default: until `resume`.")
+@click.option("--seconds", metavar="TIME", help="Such as 300 or 5m. Default: until `resume`.")
 def pause(name: str, tenant: str | None, seconds: str | None) -> None:
     """Start nothing for a tenant, or for all."""
     budget, target, words = _target(name, tenant)

@@ -47,6 +47,19 @@ def pause(status: Status) -> str:
     return f"{length}, {_CAUSES.get(status.pause_cause or '', status.pause_cause)}"
 
 
+def waiting(count: int, *, no_worker: bool) -> str:
+    return f"{count:,}" + (" (no worker)" if no_worker else "")
+
+
+def drain(status: Status) -> str:
+    return "no worker" if status.no_worker else span(status.time_to_drain)
+
+
+def drops(dropped: int, replaced: int) -> list[tuple[str, str]]:
+    found = [("dropped", dropped, "max_backlog"), ("replaced", replaced, "coalesce")]
+    return [(label, f"{count:,} by {keyword}") for label, count, keyword in found if count]
+
+
 def bar(usage: Usage) -> str:
     share = min(1.0, usage.used / usage.capacity) if usage.capacity else 1.0
     return f"[{'#' * round(share * _BAR):.<{_BAR}}] {share:4.0%}"
@@ -82,9 +95,11 @@ def one_tenant(status: Status) -> str:
         ("tenant", printable(status.tenant)),
         ("limits", f"{limits(status.limits)} ({status.source})"),
         *uses,
-        ("waiting", f"{status.waiting:,}"),
+        *([("learned rate", f"{status.learned_rate:.3g} a second")] if status.learned_rate else []),
+        ("waiting", waiting(status.waiting, no_worker=status.no_worker)),
+        *drops(status.dropped, status.replaced),
         ("oldest wait", span(status.oldest_wait)),
-        ("time to drain", span(status.time_to_drain)),
+        ("time to drain", drain(status)),
         ("paused", pause(status)),
     )
 
@@ -100,7 +115,7 @@ def tenants(statuses: Sequence[Status], width: int, *, with_throttle: bool) -> s
                 bar(fullest) if fullest else "no limit",
                 f"{status.waiting:,}",
                 span(status.oldest_wait) if status.waiting else "-",
-                span(status.time_to_drain) if status.waiting else "-",
+                drain(status) if status.waiting else "-",
                 status.pause_cause or "-",
             ]
         )

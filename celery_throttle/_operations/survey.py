@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import time
 from collections import Counter
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from .._limiter import control, throttle
+from .._limiter import catalogue, control, drain, throttle
+from .._limiter import status as statuses
 from .._limiter.budget import Budget, Claim
-from .._limiter.judge import judge
 from .._limiter.runtime import NO_REDIS
+from .._store.backlog import backlogs
 from .._store.buckets import state_fields
+from .._store.directory import Directory
 from .._store.lines import line_named
 from .._store.node import Unreachable
 from .._store.old_backlog import directories
@@ -38,11 +43,39 @@ def throttles(app: Any) -> list[throttle.Throttle]:
 
 
 def budgets(app: Any) -> dict[str, Budget]:
-    return {found.name: found._budget(config.runtime_of(app)) for found in throttles(app)}
+    """The app's own, and those that only other processes declare."""
+    runtime = config.runtime_of(app)
+    found = {each.name: each._budget(runtime) for each in throttles(app)}
+    with suppress(Unreachable):  # whatever is asked next says so
+        found = {**catalogue.budgets(runtime), **found}
+    return dict(sorted(found.items()))
+
+
+def check_redis(app: Any) -> None:
+    """Raises `Unreachable` if it is out."""
+    catalogue.budgets(config.runtime_of(app))
+
+
+def hint(app: Any, name: str, known: Collection[str]) -> str:
+    """What may have been meant by a name that no throttle has."""
+    tasks = [task for full, task in app.tasks.items() if name in (full, full.rpartition(".")[2])]
+    if len(tasks) == 1 and tasks[0].name not in known:
+        rules = rules_of(tasks[0])
+        if rules is None:
+            return "that is a task, and nothing throttles it"
+        return f"that is a task, throttled by {_listed(rules.budgets, 'and')}"
+    # Inline limits are named after their task, whose module is easily left out.
+    near = [full for full in known if full.endswith(f".{name}")]
+    near = near or difflib.get_close_matches(name[:200], known, 10, 0.6)
+    return f"did you mean {_listed(near, 'or')}?" if near else "`status` lists them"
+
+
+def _listed(names: Iterable[str], word: str) -> str:
+    return f" {word} ".join(map(ascii, sorted(names)))
 
 
 def status(budget: Budget, tenant: str | None) -> Status:
-    found = control.status(budget, tenant)
+    found = statuses.status(budget, tenant)
     if found.degraded:
         raise Unreachable(f"Redis at {budget.store.server(tenant, budget.name).address} is out")
     return found
@@ -72,7 +105,7 @@ def busiest(budget: Budget, most: int) -> Busiest:
     for server, keys in control.state_keys(budget):
         for key, state in zip(keys, server.run_all([command("GET", k) for k in keys]), strict=True):
             if state:
-                for tenant in budget.store.tenants_in(key):
+                for tenant in _tenants(budget, key, state):
                     uses[tenant] = _use(state.decode())
         if is_sample := time.monotonic() > deadline:
             break
@@ -94,13 +127,26 @@ def _use(state: str) -> float:
     return max([float(state.split()[1]), *(float(fields[n]) for n in "fdmt" if n in fields)])
 
 
+def _tenants(budget: Budget, key: str, state: bytes | None) -> list[str | None]:
+    long_id = state_fields(state.decode()).get("I", "") if state and "{#" in key else ""
+    return budget.store.tenants_in(key, long_id)
+
+
+def queues_without_worker(budget: Budget) -> list[str]:
+    """Those in which this throttle's tasks are parked."""
+    regions = [Directory(backlog) for backlog in backlogs(budget.line_store)]
+    served = {q for region in regions for w in region.live_workers().values() for q in w["queues"]}
+    return sorted({q for region in regions for q in region.parked_by_queue(budget.name)} - served)
+
+
 def _places(budget: Budget) -> Counter[str | None]:
     places: Counter[str | None] = Counter()
     for server, keys in control.state_keys(budget, ":order"):
         members = server.run_all([command("ZCARD", key + ":order") for key in keys])
         lines = server.run_all([command("SCARD", key + ":lines") for key in keys])
         for key, member_count, line_count in zip(keys, members, lines, strict=True):
-            for tenant in budget.store.tenants_in(key):
+            state = server.run(command("GET", key)) if "{#" in key else None
+            for tenant in _tenants(budget, key, state):
                 places[tenant] += max(0, member_count - line_count)
     return places
 
@@ -133,7 +179,7 @@ def place_of(app: Any, task_id: str) -> Place | None:
     for (name, tenant), cost in zip(line.throttles, task["costs"], strict=True):
         starts_in, limited_by = 0.0, None
         if name in known:
-            starts_in, limited_by = _forecast(Claim(known[name], tenant, cost), ahead)
+            starts_in, limited_by = drain.forecast(Claim(known[name], tenant, cost), max(0, ahead))
         holds.append((starts_in, name, tenant, limited_by))
     starts_in, name, tenant, limited_by = max(holds, key=lambda hold: hold[0])
     return Place(
@@ -147,12 +193,3 @@ def place_of(app: Any, task_id: str) -> Place | None:
         waited=max(0, directory.server.clock.now_us() - task["header"]["since"]) / 1e6,
         starts_in=starts_in,
     )
-
-
-def _forecast(claim: Claim, rank: int) -> tuple[float, str | None]:
-    budget, ahead = claim.budget, max(0, rank)
-    if budget.shared:  # every line gets a turn for each of this one's
-        found = (each.longest(budget.name, 1000) for each in directories(budget.line_store))
-        ahead = sum(min(length, ahead) for lines in found for _, length in lines)
-    answer = judge([claim], {"behind": ahead // budget.declared.shards, "lease": 1, "order": 1})
-    return answer.wait_s, answer.limited_by

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypedDict
 
 from .._values.decision import Decision, Usage
 from .._values.limits import Meter
+from .fast_path import COUNT_FIELDS, MOST_BUCKETS
 from .plans import Plan, to_json
 from .scripts import Command, command, evaluate
 from .servers import Server
@@ -16,6 +17,7 @@ from .servers import Server
 _FOREVER_US = 10**15
 # Under a limit of 0 or an open-ended pause there is no true answer to "when?".
 ASK_AGAIN_S = 60.0
+_CAUSES = {0: "paused", -1: "adaptive"}  # what the script gives in place of a meter
 
 
 class Ask(TypedDict, total=False):
@@ -49,6 +51,7 @@ class Bucket(NamedTuple):
     shared: bool
     override: str
     controls: str
+    long_id: str = ""  # the tenant, percent-encoded, if the key has only its hash
 
 
 class Stale(Exception):
@@ -64,6 +67,7 @@ class Outlook(NamedTuple):
     wait_s: float
     lacks_slot: bool  # then the wait is only a guess
     slot_in_s: float | None  # when one should be free, if slots are held only briefly
+    learned_gap_s: float  # between tasks, at a learned rate; else 0
     ahead: int  # members of the bucket's queue
     usage: tuple[Usage, ...]
     bucket: Bucket
@@ -106,6 +110,8 @@ def _spec(bucket: Bucket) -> str:
     flags = ('"shared":true,' if bucket.shared else "") + (
         '"slots":true,' if plan.has_slots else ""
     )
+    if bucket.long_id:
+        flags += f'"id":"={bucket.long_id}",'  # the sign keeps Lua from taking it for a number
     return f'{{"cost":{bucket.cost},{flags}{believed},"meters":{plan.json(bucket.server.clock)}}}'
 
 
@@ -120,34 +126,45 @@ TAKE: Ask = {"take": True}
 
 
 def judge_command(buckets: Sequence[Bucket], ask: Ask) -> Command:
-    first = buckets[0]
-    script = first.server.clock.scripts.judge
+    server = buckets[0].server
+    script = server.clock.scripts.judge
     arguments = [to_json(ask), f"[{','.join([_spec(bucket) for bucket in buckets])}]"]
-    is_simple = len(buckets) == 1 and "take" in ask and not ("since" in ask or "line" in ask)
-    if is_simple and first.plan.quick and not (first.override or first.controls):
-        arguments += (str(first.cost), *first.plan.quick)
+    if "take" in ask and not ("since" in ask or "line" in ask or ask.get("floor")):
+        numbers = [_fast_numbers(bucket) for bucket in buckets]
+        if all(numbers) and len(buckets) <= MOST_BUCKETS:
+            shapes = tuple(bucket.plan.shape for bucket in buckets)
+            script = server.clock.scripts.fast_judge(shapes, not server.clustered)
+            arguments += [number for each in numbers for number in each or ()]
     return evaluate(script, _keys(buckets), *arguments)
 
 
+def _fast_numbers(bucket: Bucket) -> list[str] | None:
+    if bucket.override or bucket.controls or bucket.long_id:
+        return None
+    return bucket.plan.fast_numbers(bucket.server.clock, bucket.cost)
+
+
 def read_answer(buckets: Sequence[Bucket], reply: Any) -> Answer:
-    if type(reply) is int:  # from quick.lua
-        return Answer("taken", 0.0, quick_usage(buckets[0].plan, reply))
+    if type(reply) is bytes:  # from the fast path
+        states = zip(buckets, reply.split(b"\n"), strict=True)
+        return Answer("taken", 0.0, sum((fast_usage(b.plan, state) for b, state in states), ()))
     verdict, wait_us, binding, which, order, ahead, *rest = _current(buckets, reply)
     found = [_usages(bucket, figures) for bucket, figures in zip(buckets, rest, strict=False)]
     limited_by = None
     if verdict != b"taken" and wait_us:
-        limited_by = buckets[binding - 1].plan.meters[which - 1].name if which else "paused"
+        limited_by = _CAUSES.get(which) or buckets[binding - 1].plan.meters[which - 1].name
     every = found[0] if len(found) == 1 else sum(found, ())
     answer = Answer(
         verdict.decode(), seconds(wait_us), every, limited_by, binding - 1, order, ahead
     )
     if outlooks := rest[len(buckets) :]:
         answer.outlooks = {}
-        for index, (next_us, meter, count, slot_us) in enumerate(outlooks):
+        for index, (next_us, meter, count, slot_us, gap_us) in enumerate(outlooks):
             answer.outlooks[index] = Outlook(
                 seconds(next_us),
-                bool(meter) and found[index][meter - 1].name == "concurrency",
+                meter > 0 and found[index][meter - 1].name == "concurrency",
                 None if slot_us < 0 else slot_us / 1e6,
+                gap_us / 1e6,
                 count,
                 found[index],
                 buckets[index],
@@ -165,12 +182,28 @@ def _usages(bucket: Bucket, figures: bytes) -> tuple[Usage, ...]:
     )
 
 
-def quick_usage(plan: Plan, debt_millionths: int) -> tuple[Usage]:
-    name, _, limit, period_s, capacity = plan.meters[0]
-    debt, capacity, token_s = debt_millionths / 1e6, capacity or 1, period_s / limit
-    left = capacity - debt + 1e-9
-    remaining, next_s = (int(left), 0.0) if left >= 1 else (0, (debt + 1 - capacity) * token_s)
-    return (Usage(name, limit, period_s, capacity, debt, remaining, debt * token_s, next_s),)
+def fast_usage(plan: Plan, reply: bytes) -> tuple[Usage, ...]:
+    """The figures that the general script would have given, from a bucket's new state."""
+    stamp, debt, _, *words = reply.decode().split()
+    fields = {word[0]: int(word[1:]) for word in words if word[0].isalpha()}
+    befores, now_us = iter(words[len(fields) :]), int(stamp)
+    periods, found = iter(plan.periods_us(now_us)), []
+    for meter in plan.meters:
+        period_us, used = round(meter.period_s * 1e6), 0.0
+        if meter.kind == "bucket":
+            used, token_s = float(debt), meter.period_s / meter.limit
+            reset_s, next_s = used * token_s, (used + 1 - (meter.capacity or 1)) * token_s
+        elif meter.kind == "sliding":
+            used, next_s = fields["t"] - int(next(befores)), 0.0
+            reset_s = (fields["l"] + period_us - now_us) / 1e6
+        else:
+            is_fixed = meter.kind == "fixed"
+            ends_us = now_us - now_us % period_us + period_us if is_fixed else next(periods)[1]
+            used, reset_s = fields[COUNT_FIELDS[meter.kind]], (ends_us - now_us) / 1e6
+            next_s = reset_s
+        is_spent = used + 1 > (meter.capacity or 1) + 1e-9
+        found.append(usage(meter, float(used), reset_s, next_s if is_spent else 0.0))
+    return tuple(found)
 
 
 def usage(meter: Meter, used: float, reset_s: float, next_s: float) -> Usage:

@@ -46,10 +46,11 @@ class Directory:
         part = key_part(throttle)
         return sum(count for (_, *throttles), count in self._counts() if part in throttles)
 
-    def parked_by_queue(self) -> Counter[str]:
+    def parked_by_queue(self, throttle: str | None = None) -> Counter[str]:
         found: Counter[str] = Counter()
-        for (queue, *_), count in self._counts():
-            found[from_key_part(queue) or queue] += count
+        for (queue, *throttles), count in self._counts():
+            if throttle is None or key_part(throttle) in throttles:
+                found[from_key_part(queue) or queue] += count
         return found
 
     def facts(self, line: Line) -> LineFacts:
@@ -75,17 +76,21 @@ class Directory:
             return (found, -1) if reason else None
         return found, ahead
 
-    def due_tenants(self, queue: str, most: int) -> tuple[list[str], int]:
-        """Those whose countdown is over, as an even sample of at most `most`; and how many."""
+    def due_tenants(
+        self, queue: str, most: int, *, ready_only: bool = False
+    ) -> tuple[list[str], int]:
+        """Those whose countdown is over, as an even sample of about `most`; and how many."""
         part, now_ms = key_part(queue), self._now_ms()
-        names = self._command("ZRANGE", f"ready:{part}", 0, -1)
-        for name in self._command("ZRANGEBYSCORE", f"due:{part}", "-inf", now_ms):
-            if name.startswith(b" "):
-                names += self._command("ZRANGE", f"rotation:{part}:{name[1:].decode()}", 0, -1)
-            else:
-                names.append(name)
-        names = list(dict.fromkeys(names))
-        return [name.decode() for name in names[:: len(names) // most + 1]], len(names)
+        groups = [(f"ready:{part}", self._command("ZCARD", f"ready:{part}"))]
+        if not ready_only:
+            due = f"due:{part}"
+            groups.append((due, self._command("ZCOUNT", due, "-inf", now_ms)))
+        names, total = self._sample(groups, most)
+        rotations = [f"rotation:{part}:{name[1:]}" for name in names if name.startswith(" ")]
+        waiting = self._sample([(key, self._command("ZCARD", key)) for key in rotations], most)
+        sample = [name for name in (*names, *waiting[0]) if not name.startswith(" ")]
+        unique = list(dict.fromkeys(sample))
+        return unique, total - len(rotations) + waiting[1] - (len(sample) - len(unique))
 
     def lines_of(self, queue: str, tenant_parts: Sequence[str]) -> list[Line]:
         records = self.tenant_records(queue, tenant_parts)
@@ -112,6 +117,16 @@ class Directory:
         """Running totals of the throttled tasks started, by queue."""
         found = pairs(self._command("HGETALL", "starts"))
         return {queue.decode(): int(count) for queue, count in found}
+
+    def _sample(self, groups: list[tuple[str, int]], most: int) -> tuple[list[str], int]:
+        """Evenly from the first so many members of each sorted set, and how many those are."""
+        total = sum(count for _, count in groups)
+        step = total // most + 1
+        spans = [(key, 0, count - 1) for key, count in groups if count]
+        if step > 1:
+            spans = [(key, at, at) for key, count in groups for at in range(0, count, step)]
+        found = self.server.run_all([command("ZRANGE", self._root + k, a, b) for k, a, b in spans])
+        return [name.decode() for names in found for name in names], total
 
     def _named(self, names: Sequence[bytes | str]) -> dict[bytes | str, Line]:
         texts = self._command("HMGET", "lines", *names) if names else []

@@ -68,7 +68,18 @@ class Node:
                 self._exchange([Command("", pack("PING"))])
             return self._exchange(commands)
         except _FAILURES as error:
-            raise self._failed(error, commands[0].key) from None
+            raise self.failed(error, commands[0].key) from None
+
+    @property
+    def is_out(self) -> bool:
+        return bool(self._outage)
+
+    def spare_connection(self) -> Any:
+        """Gives away an idle connection; None if there is none."""
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return None
 
     def run_if_allowed(self, command: Command) -> Any:
         """None if the server forbids the command, which is no outage."""
@@ -110,7 +121,8 @@ class Node:
             raise
         return connection
 
-    def _failed(self, error: Exception, key: str) -> Unreachable:
+    def failed(self, error: Exception, key: str) -> Unreachable:
+        """Begins an outage, unless the error concerns only one call."""
         reason = f"{type(error).__name__}: {error}"
         if _concerns_one_call(error):
             log_rarely(logging.ERROR, self.address, "Redis at %s: %s", self.address, reason)

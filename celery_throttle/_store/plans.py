@@ -9,6 +9,7 @@ from typing import Any
 
 from .._values import calendar
 from .._values.limits import Limits, Meter, meters
+from . import fast_path
 from .clock import Clock
 
 to_json = json.JSONEncoder(separators=(",", ":")).encode
@@ -21,18 +22,16 @@ class Plan:
         self.limits, self.meters = limits, own_meters
         self.has_slots = any(meter.kind == "slots" for meter in own_meters)
         self.is_closed = any(meter.limit == 0 for meter in own_meters)
-        # The script's arguments for a lone token bucket: tokens per microsecond, capacity.
-        self.quick: tuple[str, str] | None = None
-        if len(own_meters) == 1 and own_meters[0].kind == "bucket" and not self.is_closed:
-            self.quick = (repr(_span(own_meters[0])), f"{own_meters[0].capacity:.12g}")
+        self.shape: fast_path.Shape = tuple(meter.kind for meter in own_meters)
         self._tightest = min(
             (meter for meter in own_meters if meter.kind != "slots" and meter.capacity),
             key=lambda meter: meter.capacity,
             default=None,
         )
         self._note = note
-        self._has_calendar = any(meter.kind in ("day", "month") for meter in own_meters)
+        self.has_calendar = any(meter.kind in ("day", "month") for meter in own_meters)
         self._cached: tuple[float, float, str] = (0, 0, "")
+        self._periods_us: list[tuple[int, int]] = []
 
     def fits(self, cost: float) -> bool:
         return self._tightest is None or cost <= self._tightest.capacity or self.is_closed
@@ -45,6 +44,23 @@ class Plan:
             f"cost {cost:g} can never fit throttle {throttle!r}: "
             f"{keyword} allows {meter.capacity:g} at once{self._note}"
         )
+
+    def periods_us(self, now_us: int) -> list[tuple[int, int]]:
+        """The start and the end of the present period of each calendar meter."""
+        periods = self._periods_us
+        if self.has_calendar and not (periods and periods[0][0] <= now_us < periods[0][1]):
+            zone = self.limits.timezone if self.limits else "UTC"
+            kinds = [kind for kind in self.shape if kind in ("day", "month")]
+            found = [calendar.boundaries_us(kind, zone, now_us) for kind in kinds]
+            periods = self._periods_us = [(starts[1], starts[2]) for starts in found]
+        return periods
+
+    def fast_numbers(self, clock: Clock, cost: float) -> list[str] | None:
+        """The fast path's arguments. None if it cannot serve: its counts are whole numbers."""
+        if self.has_slots or self.is_closed or not cost or (cost % 1 and self.shape != ("bucket",)):
+            return None
+        periods = self.periods_us(clock.now_us()) if self.has_calendar else ()
+        return fast_path.numbers(self.meters, cost, periods)
 
     def for_script(self, clock: Clock) -> list[list[Any]]:
         zone = self.limits.timezone if self.limits else "UTC"
@@ -62,7 +78,7 @@ class Plan:
     def json(self, clock: Clock) -> str:
         """`for_script`, cached for an hour: the boundaries reach a day either way."""
         start_us, end_us, text = self._cached
-        if text and (not self._has_calendar or start_us <= clock.now_us() < end_us):
+        if text and (not self.has_calendar or start_us <= clock.now_us() < end_us):
             return text
         now_us, text = clock.now_us(), to_json(self.for_script(clock))
         self._cached = (now_us, now_us + 3600e6, text)

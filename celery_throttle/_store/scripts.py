@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from functools import cache
 from importlib.resources import files
 from typing import Any, NamedTuple
+
+from . import fast_path
+from .fast_path import Shape
 
 Argument = bytes | str | int | float
 
@@ -24,15 +28,25 @@ class Scripts:
     """Redis has no `require`, so each script is a few files end to end."""
 
     def __init__(self, clock_lua: str) -> None:
-        def script(*names: str) -> Script:
-            text = clock_lua + source(*names)
-            return Script(text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest())
+        self._clock_lua = clock_lua
+        self._general = source("state", "learning", "meters", "queue", "judge")
+        self.judge = self._script(self._general)
+        self.control = self._script(source("state", "learning", "meters", "queue", "control"))
+        parts = ("records", "lease", "park", "upkeep")
+        self.backlog = self._script(source(*(f"backlog/{part}" for part in parts)))
+        self.markers = self._script(source("markers"))
+        self.old_backlog = self._script(source("old_backlog"))
+        self.fast_judge, self.batch = cache(self._fast_judge), cache(self._batch)
 
-        self.judge = script("quick", "state", "meters", "queue", "judge")
-        self.control = script("state", "meters", "queue", "control")
-        self.backlog = script("backlog/records", "backlog/lease", "backlog/park", "backlog/upkeep")
-        self.markers = script("markers")
-        self.old_backlog = script("old_backlog")
+    def _fast_judge(self, shapes: tuple[Shape, ...], reads_controls: bool) -> Script:
+        return self._script(fast_path.head(shapes, reads_controls=reads_controls) + self._general)
+
+    def _batch(self, shape: Shape) -> Script:
+        return self._script(fast_path.batch(shape))
+
+    def _script(self, lua: str) -> Script:
+        text = self._clock_lua + lua
+        return Script(text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest())
 
 
 def pack(*arguments: Argument) -> bytes:

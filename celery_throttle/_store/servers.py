@@ -31,6 +31,10 @@ class Server:
     def nodes(self) -> list[Node]:
         return [self._node]
 
+    def known_node(self, key: str) -> Node | None:
+        """The one that has this key, as far as we know without asking."""
+        return self._node
+
     def run(self, command: Command) -> Any:
         reply = self._node.run((command,))[0]
         if isinstance(reply, Exception):
@@ -94,6 +98,9 @@ class Cluster(Server):
         self._refresh()
         return [node for node in dict.fromkeys(self._owners) if node]
 
+    def known_node(self, key: str) -> Node | None:
+        return self._owners[self.slot(key)] if self._owners else None
+
     def run(self, command: Command) -> Any:
         try:
             reply = self._owner(command.key).run((command,))[0]
@@ -132,14 +139,14 @@ class Cluster(Server):
             raise Unreachable(f"Redis Cluster at {self.address} has slots that no node serves")
         return owner
 
-    def _known_node(self, host: str, port: int) -> Node:
+    def _node_for(self, host: str, port: int) -> Node:
         if (host, port) not in self._known:
             self._known[host, port] = self._node_at(host, port)
         return self._known[host, port]
 
     def _follow(self, command: Command, redirect: Exception) -> Any:
         host, _, port = str(redirect).split()[-1].rpartition(":")
-        node = self._known_node(host, int(port))
+        node = self._node_for(host, int(port))
         if isinstance(redirect, MovedError) or str(redirect).startswith("MOVED"):
             self._owners[self.slot(command.key)] = node
             self._refresher.start()
@@ -157,7 +164,7 @@ class Cluster(Server):
                 continue
             owners: list[Node | None] = [None] * 16384
             for first, last, (host, port, *_), *_ in ranges:
-                owner = self._known_node(host.decode() if host else asked_host, port)
+                owner = self._node_for(host.decode() if host else asked_host, port)
                 owners[first : last + 1] = [owner] * (last - first + 1)
             self._owners = owners
             return

@@ -58,11 +58,12 @@ class Store:
             tag = f"{tag}+{shard}"
         return f"{self.root}{{{tag}}}:{name_part}"
 
-    def tenants_in(self, bucket_key: str) -> list[str | None]:
-        """The tenant of a bucket, or nothing if the key has only its hash."""
+    def tenants_in(self, bucket_key: str, long_id: str) -> list[str | None]:
+        """The tenant of a bucket. Nothing if the key has its hash, and the state no `long_id`."""
         tag = bucket_key[len(self.root) + 1 :].partition("}")[0].partition("+")[0]
         if tag.startswith("!"):
             return [None]
+        tag = long_id[1:] if tag.startswith("#") and long_id else tag
         return [] if (tenant := from_key_part(tag)) is None else [tenant]
 
     def controls_key(self, name_part: str) -> str:

@@ -90,4 +90,5 @@ def _pause_tenant(run: Running, error: RateLimited) -> None:
     # One tenant's trouble must not stop a budget that all share, unless there is no other.
     for claim in [claim for claim in run.claims if not claim.budget.shared] or run.claims:
         error._paused |= {bucket_id(claim)}
-        control.pause_as_asked(claim.budget, claim.tenant, span_s)
+        is_refusal = not (error._from_wait or error._from_call)
+        control.pause_as_asked(claim.budget, claim.tenant, span_s, is_refusal=is_refusal)

@@ -35,6 +35,7 @@ _USES = "__throttled__"  # functools.wraps carries it out through other decorato
 class InlineKeywords(LimitKeywords, total=False):
     shared: bool
     overrides: Overrides | None
+    adaptive: bool
     shards: int
     on_error: str | None
     shadow: bool | None

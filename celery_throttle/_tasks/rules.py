@@ -60,7 +60,7 @@ class Use:
             Throttle(name or "@throttled", **inline)  # so that a mistake fails where it is written
         self.tenant = None if tenant is None else settings.tenant_rule("tenant", tenant)
         self.cost = cost if callable(cost) else parsing.number("cost", cost)
-        self.max_wait_s = None if max_wait is None else parsing.number("max_wait", max_wait)
+        self.max_wait_s = None if max_wait is None else parsing.seconds("max_wait", max_wait)
         self.max_backlog: int | None = None
         if max_backlog is not None:
             self.max_backlog = parsing.whole_number("max_backlog", max_backlog)
@@ -123,6 +123,7 @@ class Rules:
         self.coalesces = bool(self._key_readers)
         self.has_regions = runtime.store is None or len(runtime.store.servers) > 1
         self.any_shadow = any(budget.shadow for budget in self.budgets.values())
+        self.express = self.throttles[0]._express(runtime) if len(self.throttles) == 1 else None
         self.enforced = {name for name, budget in self.budgets.items() if not budget.shadow}
 
     def claims(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .limits import Limits
 
@@ -21,18 +22,30 @@ class Usage(NamedTuple):
     retry_after: float  # seconds until one more call of cost 1 fits
 
 
+class _Unread:
+    __slots__ = ("_read", "_reply")
+
+
 @dataclass(frozen=True, slots=True)
-class Decision:
+class Decision(_Unread):
     """The answer to one check. True when allowed."""
 
     allowed: bool
     retry_after: float = 0.0  # seconds
-    limited_by: str | None = None  # a limit's keyword, "paused" or "outage"
+    limited_by: str | None = None  # a limit's keyword, "paused", "adaptive" or "outage"
     degraded: bool = False  # Redis was not reached
     limits: tuple[Usage, ...] = ()
 
     def __bool__(self) -> bool:
         return self.allowed
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            if name != "limits":  # which `allowed_lazily` leaves unset
+                raise AttributeError(f"'Decision' object has no attribute {name!r}")
+            object.__setattr__(self, name, limits := self._read(self._reply))
+            return limits
 
     @property
     def remaining(self) -> int:
@@ -44,6 +57,18 @@ class Decision:
         """Seconds until the tightest limit is unused again."""
         usage = tightest(self)
         return usage.reset_after if usage else 0.0
+
+
+def allowed_lazily(read: Callable[[bytes], tuple[Usage, ...]], reply: bytes) -> Decision:
+    """An admission whose figures are read from the reply only if somebody asks for them."""
+    decision, put = object.__new__(Decision), object.__setattr__
+    put(decision, "allowed", True)
+    put(decision, "retry_after", 0.0)
+    put(decision, "limited_by", None)
+    put(decision, "degraded", False)
+    put(decision, "_read", read)
+    put(decision, "_reply", reply)
+    return decision
 
 
 def tightest(decision: Decision) -> Usage | None:
@@ -95,6 +120,7 @@ class RateLimited(Exception):
 
     response: Any = None
     _paused: frozenset[object] = frozenset()  # the buckets that have been paused on its account
+    _from_wait = False  # one of our own waits gave up, so the API has said nothing
     _from_call = False  # an adapter raised it, for a call that had no effect
 
     def __init__(self, retry_after: Any = None, message: str | None = None) -> None:
@@ -109,7 +135,7 @@ class RateLimited(Exception):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A reply holds a socket and the request's credentials, so it stays in this process.
-        local = ("response", "_paused", "_from_call")
+        local = ("response", "_paused", "_from_call", "_from_wait")
         return type(self), self.args, {k: v for k, v in vars(self).items() if k not in local}
 
     def __str__(self) -> str:

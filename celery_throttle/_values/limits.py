@@ -211,3 +211,22 @@ def _text(given: Mapping[str, Any]) -> str:
 
 def from_text(text: str) -> Limits:
     return Limits(**json.loads(text))
+
+
+def merged(before: Limits | None, changes: Mapping[str, Any]) -> Limits | None:
+    """`before` with these keywords changed. A rate replaces one of the same period."""
+    kept = keywords(before) if before else {}
+    periods: set[float] = {_PERIOD_SECONDS[name] for name in changes if name in _PERIOD_SECONDS}
+    if "rate" in changes:
+        periods.update(period_s for _, period_s in parsing.rates(changes["rate"]))
+    stated = parsing.rates(kept.pop("rate")) if "rate" in kept else []
+    others = [f"{count:.12g}/{span_s:.12g}s" for count, span_s in stated if span_s not in periods]
+    kept = {k: v for k, v in kept.items() if _PERIOD_SECONDS.get(k) not in periods}
+    rate = "; ".join([*others, *([changes["rate"]] if "rate" in changes else [])])
+    return from_keywords({**kept, **changes, "rate": rate or None})
+
+
+def lifted(before: Limits | None, after: Limits) -> dict[str, Any]:
+    """The keywords of `before` that `after` lacks."""
+    old, new = keywords(before) if before else {}, keywords(after)
+    return {name: value for name, value in old.items() if name not in new}

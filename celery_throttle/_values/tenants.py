@@ -32,9 +32,11 @@ def key_part(text: str) -> str:
     if _PLAIN(text):
         return text
     raw = text.encode("utf-8", "surrogatepass")
-    if len(raw) > 128:
-        return "#" + hashlib.sha256(raw).hexdigest()
-    return quote(raw, safe="@") or "%"
+    return "#" + hashlib.sha256(raw).hexdigest() if len(raw) > 128 else encoded(text)
+
+
+def encoded(text: str) -> str:
+    return quote(text.encode("utf-8", "surrogatepass"), safe="@") or "%"
 
 
 def from_key_part(part: str) -> str | None:
@@ -50,4 +52,4 @@ def printable(tenant: str | None) -> str:
         return "-"
     if _PLAIN(tenant):
         return tenant
-    return ascii(tenant if len(tenant) <= 128 else tenant[:125] + "...")
+    return ascii(tenant if len(tenant) <= 128 else f"{tenant[:100]}...{tenant[-25:]}")

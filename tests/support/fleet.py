@@ -132,7 +132,8 @@ class Fleet:
             worker.kill()
         self._reader.close()
         # A result that is collected later would keep trying to unsubscribe from a dead server.
-        if consumer := getattr(self.app.backend, "result_consumer", None):
+        consumer = getattr(self.app.backend, "result_consumer", None)
+        if hasattr(consumer, "_pubsub"):
             consumer.stop()
             consumer._pubsub = None
         self.app.close()

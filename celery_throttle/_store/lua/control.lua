@@ -46,6 +46,8 @@ if call.op == 'reset' then
   local bucket = read_bucket(key, {}, redis.call('GET', key))
   local state = bucket.state
   bucket.debt, state.t, state.l, state.f, state.d, state.m = 0, nil, nil, nil, nil, nil
+  state.D, state.M, state.E = nil, nil, nil
+  forget_lesson(state)
   redis.call('UNLINK', key .. ':log')
   queue_clear(bucket)
   write_bucket(bucket, 0)
@@ -62,12 +64,14 @@ local function tickets_waiting()
   return redis.call('ZCARD', key .. ':order') - redis.call('SCARD', key .. ':lines')
 end
 
--- Replies with the tickets waiting, the first one's arrival, the pause and its cause.
+-- Replies with the tickets waiting, the first one's arrival, the pause, its cause, and the learned
+-- rate per second, as text.
 if call.op == 'inspect' then
   local waiting = tickets_waiting()
   local first = redis.call('ZRANGEBYSCORE', key .. ':order', whole(now * 0.75), '+inf', 'WITHSCORES', 'LIMIT', 0, 1)
   local own = state.p and state.p - bucket.now >= bucket.pause
-  return {'done', now, waiting, tonumber(first[2] or 0), bucket.pause, own and state.c or bucket.all.c or ''}
+  return {'done', now, waiting, tonumber(first[2] or 0), bucket.pause, own and state.c or bucket.all.c or '',
+          bucket.learned and tostring(bucket.learned * 1e6) or ''}
 end
 
 if call.op == 'adjust' then
@@ -100,6 +104,19 @@ function ops.backoff()
   return ops.pause()
 end
 
+-- For an adaptive throttle. With no `span` the API gave no time, and the learned rate sets one.
+function ops.refused()
+  local can_learn = (declared_rate(bucket) or 0) > 0
+  local span = can_learn and learn_from_refusal(bucket, call.age)
+  call.span = call.span or span
+  return call.span and ops.pause() or ops.backoff()
+end
+
+function ops.stated()
+  state.G, state.J = call.rate, max(state.J or 0, bucket.now + LESSON_KEPT)
+  settle_lesson(bucket)
+end
+
 function ops.calm() state.b, state.z = nil, nil end
 
 function ops.resume()
@@ -108,7 +125,13 @@ function ops.resume()
 end
 
 function ops.override()
-  state.o, state.e = call.old_text, call.span and bucket.now + call.span
+  local covered, ends = call.span and state.U and cjson.decode(state.U) or {}, call.span and bucket.now + call.span
+  if ends and state.o then table.insert(covered, 1, {state.o, state.w or false, state.e and whole(state.e) or false}) end
+  for i = #covered, 1, -1 do
+    if (tonumber(covered[i][3]) or FOREVER) <= ends then table.remove(covered, i) end
+  end
+  state.U = covered[1] and cjson.encode(covered) or nil
+  state.o, state.e = call.old_text, ends
   state.w = call.text ~= call.old_text and call.text or nil
   bucket.spec.meters = call.meters
   settle(bucket)

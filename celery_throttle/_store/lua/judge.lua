@@ -3,9 +3,9 @@
 -- ARGV[1]  the call, as JSON. See Ask in buckets.py for its fields.
 -- ARGV[2]  for each bucket {cost, meters, shared, override, all}, as JSON
 -- reply    {verdict, now, wait, the bucket and the meter that hold the call back (meter 0
---           is a pause), arrival order, members ahead, then a line of figures per bucket,
+--           is a pause, -1 a learned rate), arrival order, members ahead, then a line of figures per bucket,
 --           then for a line's call {wait, meter, members ahead, when a slot should be free
---           or -1} of its next task, per bucket}
+--           or -1, the gap at a learned rate} of its next task, per bucket}
 --          or {'stale', ...}: see open_bucket
 -- verdict  taken   charged; start after `wait`, which is at most the nap
 --          nap     on time, but not charged: ask again after `wait`
@@ -31,6 +31,8 @@ local function longest_wait(bucket, count, ahead)
     if wait > longest then longest, which = wait, bucket.pause > 0 and 0 or i end
     if wait > 0 and meter == bucket.slots then bucket.lacks_slot = true end
   end
+  local learned = bucket.learned and cost > 0 and learned_wait(bucket, ahead) or 0
+  if learned > longest then longest, which = learned, bucket.pause > 0 and 0 or -1 end
   return min(ceil(longest), FOREVER), which
 end
 
@@ -78,7 +80,8 @@ local function place_line(buckets, has_started)
       count = bucket.others or 0
       wait, meter = longest_wait(bucket, count, queue_cost(bucket, count))
     end
-    outlook[i], longest = {wait, meter, count, slot_expected(bucket, count)}, max(longest, wait)
+    local gap = bucket.learned and bucket.spec.cost / bucket.learned or 0
+    outlook[i], longest = {wait, meter, count, slot_expected(bucket, count), gap}, max(longest, wait)
   end
   for i, bucket in ipairs(buckets) do
     local wait, member = outlook[i][1], line_in(bucket)
@@ -118,6 +121,7 @@ end
 
 local function take(bucket, delay)
   charge(bucket, bucket.spec.cost, delay)
+  if bucket.learned and bucket.spec.cost > 0 then charge_lesson(bucket, bucket.spec.cost, delay) end
   bucket.state.a = nil
   if bucket.state.q and not bucket.stands and redis.call('EXISTS', bucket.key .. ':order') == 0 then bucket.state.q = nil end
   if call.lease and bucket.slots then

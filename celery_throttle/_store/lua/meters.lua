@@ -124,7 +124,8 @@ kinds.fixed = {
   settle = function(bucket, meter)
     meter.start, meter.finish = period_now(meter[3])
     local field = COUNT_FIELD[meter[1]]
-    if bucket.stamp - (bucket.state.k or 0) < meter.start then bucket.state[field] = nil end
+    local shelved = field ~= 'f' and bucket.state[string.upper(field)]
+    if (shelved or bucket.stamp) - (bucket.state.k or 0) < meter.start then bucket.state[field] = nil end
   end,
   wait = function(bucket, meter, ahead, cost)
     local used = bucket.state[COUNT_FIELD[meter[1]]] or 0
@@ -161,6 +162,30 @@ kinds.slots = {
 
 local function is_closed(meter) return meter[meter[1] == 'bucket' and 3 or 2] == 0 end
 
+-- A quota's count outlives a change of limits. While its quota is not in force it is shelved:
+-- D or M has the time that it belongs to, and E the time by which all that is shelved has lapsed.
+local function shelve(bucket, has)
+  local state, is_shelved = bucket.state, false
+  if state.E and state.E <= bucket.now then
+    state.d, state.m = has.day and state.d or nil, has.month and state.m or nil
+    state.t, state.l, state.E = has.sliding and state.t or nil, has.sliding and state.l or nil, nil
+  end
+  for kind, field in pairs({day = 'd', month = 'm'}) do
+    local since = string.upper(field)
+    state[since] = state[field] and not has[kind] and (state[since] or bucket.stamp) or nil
+    if state[since] then
+      is_shelved, state.E = true, max(state.E or 0, state[since] + (field == 'd' and 25 or 745) * 3600e6)
+    end
+  end
+  local log_ttl = state.t and not has.sliding and redis.call('PTTL', bucket.key .. ':log')
+  if log_ttl and log_ttl > 0 then
+    is_shelved, state.E = true, max(state.E or 0, bucket.now + log_ttl * 1000)
+  elseif log_ttl then
+    state.t, state.l = nil, nil
+  end
+  if not is_shelved then state.E = nil end
+end
+
 local function settle(bucket)
   local state, has = bucket.state, {}
   for _, meter in ipairs(bucket.spec.meters) do
@@ -168,10 +193,11 @@ local function settle(bucket)
     has[meter[1]] = true
   end
   if not has.bucket then bucket.debt = 0 end
-  if not has.sliding then state.t, state.l = nil, nil end
-  for kind, field in pairs(COUNT_FIELD) do
-    if not has[kind] then state[field] = nil end
+  if not has.fixed then state.f = nil end
+  if state.E or (state.d and not has.day) or (state.m and not has.month) or (state.t and not has.sliding) then
+    shelve(bucket, has)
   end
+  settle_lesson(bucket)
   if state.p and state.p <= bucket.now then state.p, state.c = nil, nil end
   bucket.stamp = bucket.now
 end
@@ -187,6 +213,7 @@ local function open_bucket(i, spec, all_key)
     if type(meter[3]) == 'table' and not period_now(meter[3]) then current = false end
   end
   if not current then return nil, {'stale', now, i, override, all} end
+  bucket.state.I = spec.id
   settle(bucket)
   return bucket
 end
@@ -201,6 +228,9 @@ local function charge(bucket, cost, delay)
       bucket.debt = max(0, max(bucket.debt, delay * meter[3]) + cost)
     end
   end
+  local state = bucket.state
+  if state.D then state.d = max(0, state.d + cost) end
+  if state.M then state.m = max(0, state.m + cost) end
   if bucket.log_span and cost ~= 0 then log_charge(bucket, cost, delay) end
 end
 

@@ -3,6 +3,7 @@
 -- return as GCRA does, lets a changed rate apply at once. docs/storage.md lists the fields.
 local FOREVER = 4e15
 local EPSILON = 1e-9
+local COUNTS = 'fdmtl'
 local max, min, floor, ceil, format = math.max, math.min, math.floor, math.ceil, string.format
 
 local function whole(number) return format('%d', number) end
@@ -20,6 +21,17 @@ local function digits(number)
   return format('%.12g', number)
 end
 
+-- U lists the overrides that a temporary one has covered, the latest first, each as {o, w, e}.
+local function uncover_override(state, at)
+  local covered = cjson.decode(state.U)
+  while covered[1] and not state.o do
+    local under = table.remove(covered, 1)
+    local ends = tonumber(under[3])
+    if not ends or ends > at then state.o, state.w, state.e = under[1], under[2] or nil, ends end
+  end
+  state.U = covered[1] and cjson.encode(covered) or nil
+end
+
 -- bucket.now never runs backwards: when Redis's clock does, the field k takes up the step.
 local function read_bucket(key, spec, text)
   local state, stamp, debt, capacity = parse(text)
@@ -31,6 +43,7 @@ local function read_bucket(key, spec, text)
   end
   if state.e and state.e <= bucket.now then state.o, state.e = nil, nil end
   if not state.o then state.w = nil end
+  if state.U and not state.o then uncover_override(state, bucket.now) end
   if state.z and state.z <= bucket.now then state.b, state.z = nil, nil end
   if state.q and state.q <= bucket.now then state.q, state.a, state.h = nil, nil, nil end
   if state.y and state.y <= bucket.now then state.x, state.y = nil, nil end
@@ -42,11 +55,19 @@ end
 -- `idle_in` is when the meters will have forgotten everything.
 local function write_bucket(bucket, idle_in)
   local state, parts = bucket.state, {whole(bucket.now), digits(bucket.debt), digits(bucket.capacity or 0)}
+  local function add(name, value) parts[#parts + 1] = name .. (type(value) == 'number' and digits(value) or value) end
+  for name in string.gmatch(COUNTS, '.') do -- in the order that the fast path expects
+    if state[name] then add(name, state[name]) end
+  end
   for name, value in pairs(state) do
-    parts[#parts + 1] = name .. (type(value) == 'number' and digits(value) or value)
+    if not string.find(COUNTS, name) then add(name, value) end
+  end
+  local override_ends = state.o and (state.e or FOREVER) or 0
+  for _, under in ipairs(state.U and cjson.decode(state.U) or {}) do
+    override_ends = max(override_ends, tonumber(under[3]) or FOREVER)
   end
   local needed_until = max(state.p or 0, state.q or 0, state.y or 0, state.z or 0,
-                           state.o and (state.e or FOREVER) or 0)
+                           state.J or 0, state.E or 0, override_ends)
   local ttl = max(idle_in, needed_until - bucket.now)
   if ttl <= 0 then
     redis.call('DEL', bucket.key)

@@ -38,7 +38,6 @@ class Countdowns:
         self._consumer, self._loop, self._broker, self._moves = consumer, loop, broker, moves
         self._kept: dict[Job, Callable[[], None]] = {}  # with what ends the countdown
         self._sleepers = Sleepers(loop, self._cut_short)
-        self._unrestored: list[Job] = []
         self._early_checks_at = 0.0
         self.can_delay: Callable[[str], bool] = lambda queue: False  # in RabbitMQ's delay queues
 
@@ -147,21 +146,7 @@ class Countdowns:
     def suspend(self) -> None:
         """The connection has gone. Jobs that the broker has a copy of go back to it."""
         self._sleepers = Sleepers(self._loop, self._cut_short)
-        self._unrestored += [job for job in self._kept if job.delivery]
         self._kept = {job: lambda: None for job in self._kept if not job.delivery}
-        for job in self._unrestored:
-            internals.forget_delivery(job.message)
-
-    def resume(self) -> list[Job]:
-        """There is a new connection. Returns the jobs that need a new timer."""
-        self.restore()
-        return self.take_only_copies()
-
-    def restore(self) -> None:
-        """Gives the broker back the messages that we kept on a connection that has gone."""
-        while self._unrestored:
-            internals.restore_delivery(self._consumer, self._unrestored[-1].message)
-            self._unrestored.pop()
 
     def take_only_copies(self) -> list[Job]:
         jobs, self._kept = list(self._kept), {}

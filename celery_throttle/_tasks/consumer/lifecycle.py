@@ -169,7 +169,7 @@ class Lifecycle:
 
     def connected(self) -> None:
         self.connection = object()
-        for job in self._countdowns.resume():
+        for job in self._countdowns.take_only_copies():
             self._count_down(job, 0)
 
     def disconnected(self) -> None:
@@ -182,8 +182,6 @@ class Lifecycle:
         """Gets rid of the jobs that nobody else has a copy of."""
         for job in self._countdowns.take_only_copies():
             self._hand_over(job)
-        with suppress(Exception):  # the broker then waits for its visibility timeout
-            self._countdowns.restore()
 
     # The steps
 

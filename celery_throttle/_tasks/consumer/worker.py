@@ -63,6 +63,7 @@ class ThrottleWorker:
         internals.intercept(
             consumer, self._intake.wrapper_for, self._dispatcher.on_request, self._calls.apply_async
         )
+        self._restore_unacknowledged = internals.restore_after_reconnecting(consumer)
         internals.revoke_listeners.append(self._upkeep.revoke_later)
         self._queues: list[str] = []
         self._last_queues: list[str] = []
@@ -71,6 +72,7 @@ class ThrottleWorker:
         """The consumer has connected to the broker."""
         consumer = self._consumer
         has_throttled_tasks = any(map(rules_of, list(self._app.tasks.values())))
+        self._restore_unacknowledged()
         has_processes = internals.is_prefork(consumer.pool)
         if has_processes and internals.spawns_processes():
             self._calls.gate_can_notify = self._pipe.open_to_spawned_processes()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 from kombu.transport import redis, virtual
@@ -82,16 +82,26 @@ def read_many(consumer: Any, task_names: Collection[str], most: int) -> int:
     return len(messages)
 
 
-def forget_delivery(message: Any) -> None:
-    """Keeps kombu from restoring a message as its channel closes. If Redis is out then, the error
-    ends the worker, and the message waits for its visibility timeout."""
-    qos = getattr(message.channel, "_qos", None)
-    if isinstance(qos, redis.QoS):
-        qos._delivered.pop(message.delivery_tag, None)
+def restore_after_reconnecting(consumer: Any) -> Callable[[], None]:
+    """When its connection is lost, kombu restores the unacknowledged messages at once. If Redis
+    is out, that ends the worker, and leaves them to their visibility timeout. This puts it off.
+    Returns the function to call once the consumer has connected again."""
+    on_lost, tags = consumer.on_connection_error_after_connected, list[str]()
 
+    def redis_qos() -> Any:
+        qos = getattr(consumer.task_consumer and consumer.task_consumer.channel, "_qos", None)
+        return qos if isinstance(qos, redis.QoS) else None
 
-def restore_delivery(consumer: Any, message: Any) -> None:
-    """Puts such a message back in its queue, over the consumer's present connection."""
-    qos = getattr(consumer.task_consumer.channel, "qos", None)
-    if isinstance(qos, redis.QoS):
-        qos.restore_by_tag(message.delivery_tag)
+    def put_off(error: Exception) -> None:
+        if qos := redis_qos():
+            tags.extend(tag for tag in qos._delivered if tag not in qos._dirty)
+            qos._delivered.clear()
+        on_lost(error)
+
+    def restore() -> None:
+        while tags:  # the last first, since each goes to the front
+            consumer.task_consumer.channel.qos.restore_by_tag(tags[-1])
+            tags.pop()
+
+    consumer.on_connection_error_after_connected = put_off
+    return restore

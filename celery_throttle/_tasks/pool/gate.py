@@ -181,6 +181,10 @@ def _ask_for_tokens(
     rules: Rules, claims: list[Claim], visit: Visit, slots: list[Slots | None]
 ) -> Answer:
     """The verdict is "taken" once the task may start."""
+    if visit.parks_in and rules.express and len(claims) == 1 and not visit.since:
+        with suppress(OverridesFailed):  # the general way deals with it
+            if quick := rules.express.answer(claims[0]):
+                return quick
     ask, stands_by_until = _ask(rules, claims, visit), time.monotonic() + _STAND_BY_S
     while True:
         try:

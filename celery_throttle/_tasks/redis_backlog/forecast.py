@@ -110,6 +110,7 @@ def _forecast(outlook: Outlook, cost: float, shards: int, asked_at: float) -> Fo
             wait_s = max(0.0, wait_s + (cost - outlook.bucket.cost) * token_s)
     elif cost < outlook.bucket.cost:
         wait_s = 0.0
+    gap_s = max(gap_s, outlook.learned_gap_s / shards)
     if outlook.wait_s:  # tasks go to each shard in turn
         return Forecast(0, asked_at + min(wait_s / shards, _NEVER_S), gap_s)
     return Forecast(room_for(outlook, cost), asked_at + (gap_s or _UNTIL_REPORT_S), gap_s)

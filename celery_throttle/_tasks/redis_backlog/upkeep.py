@@ -17,6 +17,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, Protocol
 
+from ..._limiter import catalogue
 from ..._limiter.budget import Claim, OverridesFailed
 from ..._limiter.judge import next_shard
 from ..._store import health
@@ -167,7 +168,10 @@ class Upkeep:
             for lines in Directory(backlog).lines():
                 backlog.wake(lines)
         self._swept_at_step[backlog] = steps
-        if is_first and any(map(rules_of, list(self._app.tasks.values()))):
+        all_rules = list(filter(None, map(rules_of, list(self._app.tasks.values()))))
+        for budget in {budget for rules in all_rules for budget in rules.budgets.values()}:
+            catalogue.add(budget)
+        if is_first and all_rules:
             parks = self._runtime.settings.backlog == "redis"
             for node in backlog.server.nodes():
                 if risk := health.eviction_risk(health.info(node), parks=parks):

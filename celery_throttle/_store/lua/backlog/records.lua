@@ -56,7 +56,7 @@ local function gap_of(countdown) return countdown.gap > 0 and countdown.gap or U
 local function spend(countdown)
   countdown.leased = countdown.leased + 1
   if countdown.room > 0 then
-    countdown.room = countdown.room - 1
+    countdown.room, countdown.due = countdown.room - 1, min(countdown.due, ms + UNTIL_REPORT_MS)
   else
     countdown.due = max(countdown.due, ms) + gap_of(countdown)
   end
