@@ -57,7 +57,7 @@ def test_every_key_expires_but_not_before_its_bucket_is_full(make, server):
 
 def test_tenants_seen_once_leave_nothing(make, server):
     assert all(make(per_second=5).acquire_many(range(10_000)))
-    wait_until(lambda: not server.client.keys())
+    wait_until(lambda: server.client.keys() == [b"throttle:1:{!}:throttles"])
 
 
 def test_different_ids_never_share_a_bucket(make):

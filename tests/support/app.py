@@ -309,6 +309,21 @@ if FLEET.get("trace"):
         )
 
 
+if FLEET.get("opentelemetry"):
+    from opentelemetry.instrumentation.celery import CeleryInstrumentor
+    from opentelemetry.sdk.trace import SpanProcessor, TracerProvider
+
+    class _Noting(SpanProcessor):
+        def on_end(self, span):
+            trace = f"{span.context.trace_id:032x}"
+            note("span", name=span.name, trace=trace, attributes=dict(span.attributes))
+
+    @signals.worker_process_init.connect
+    def _instrument(**_):
+        (provider := TracerProvider()).add_span_processor(_Noting())
+        CeleryInstrumentor().instrument(tracer_provider=provider)
+
+
 @signals.task_failure.connect
 def _failed(task_id, exception, **_):
     note("failure", task_id=task_id, error=repr(exception))
