@@ -1,0 +1,202 @@
+"""The figures of each page, as JSON. Every method may be slow, and runs as a shared reading."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from ..._limiter.budget import Budget, OverridesFailed
+from ..._limiter.runtime import NO_REDIS
+from ..._store.backlog import backlogs
+from ..._store.directory import Directory
+from ..._store.old_backlog import directories
+from ..._store.store import Store
+from ..._tasks import config
+from .. import display, queues, survey
+from . import history, tenants
+from .access import Refused
+from .history import History, Sample
+from .ids import label, named
+from .readings import Readings
+from .tenants import Json
+
+_ON_OVERVIEW, _ON_THROTTLE_PAGE = 10, 25  # tenants listed
+_SCAN_PATIENCE_S = 0.15
+
+
+class Scan(NamedTuple):
+    """What only a walk over all of a throttle's keys can tell."""
+
+    unparked: int  # tasks and calls that wait in the broker, in a worker or in place
+    busiest: list[str]
+    is_sample: bool
+
+
+class Pages:
+    def __init__(self, app: Any, clean_up: Callable[[], None]) -> None:
+        self._app, self._history = app, History()
+        self._loading, self._is_loaded = threading.Lock(), False
+        self.readings = Readings(duty=0.25, clean_up=clean_up)
+        # A scan takes seconds when there are very many tenants, so no page depends on it.
+        self._scans = Readings(duty=0.05, clean_up=clean_up)
+
+    def budgets(self) -> dict[str, Budget]:
+        self._store()
+        return survey.budgets(self._app)
+
+    def budget(self, name: str) -> Budget:
+        if (found := self.budgets().get(name)) is None:
+            raise Refused(404, f"No throttle is named {label(name)}.")
+        return found
+
+    def queues(self) -> Json:
+        """What `celery throttle queues --json` prints."""
+        found: Json = display.plain(self._samples()[-1].queues)
+        return found
+
+    def overview(self) -> Json:
+        samples, budgets = self._samples(), self.budgets()
+        causes = _causes(samples)
+        throttles = [tenants.bucket(budget, None) for budget in budgets.values()]
+        return {
+            "queues": [
+                {**figures._asdict(), "name": label(name), "cause": causes[name]}
+                for name, figures in samples[-1].queues.items()
+            ],
+            "points": history.points(samples),
+            "throttles": throttles,
+            **self._busiest(throttles, list(budgets.values()), budgets, causes, _ON_OVERVIEW),
+        }
+
+    def throttle(self, name: str) -> Json:
+        budget, causes = self.budget(name), _causes(self._samples())
+        whole = tenants.bucket(budget, None)
+        busiest = self._busiest([whole], [budget], self.budgets(), causes, _ON_THROTTLE_PAGE)
+        return {"bucket": whole, **busiest}
+
+    def tenant(self, tenant: str) -> Json:
+        samples, budgets, store = self._samples(), self.budgets(), self._store()
+        buckets = [tenants.standing(b, tenant, budgets, _causes(samples)) for b in budgets.values()]
+        lines = {
+            line.id: (directory, line)
+            for name in budgets
+            for directory, line in tenants.lines_in(store, name, tenant)
+        }
+        return {
+            "tenant": named(tenant),
+            "buckets": sorted(buckets, key=lambda found: -found["waiting"]),
+            "pool": tenants.pool_shares(tenants.region(store, tenant), tenant, samples[-1].queues),
+            "tasks": tenants.next_tasks(list(lines.values())),
+        }
+
+    def task(self, task_id: str) -> Json:
+        causes = _causes(self._samples())
+        if (place := survey.place_of(self._app, task_id)) is None:
+            return {"id": named(task_id), "place": None}
+        about = {
+            "task": label(place.task),
+            "queue": label(place.queue),
+            "queue_cause": causes.get(place.queue),
+            "throttle": named(place.throttle),
+            "tenant": None if place.tenant is None else named(place.tenant),
+        }
+        return {"id": named(task_id), "place": {**display.plain(place), **about}}
+
+    def find(self, text: str) -> Json:
+        """Which page to open. Any text may be a tenant's id, so that is the fallback."""
+        is_task = any(directory.find(text) for directory in directories(self._store()))
+        return {"page": "task" if is_task else "tenant", "key": named(text)["key"]}
+
+    def _store(self) -> Store:
+        # Not before the first request: importing tasks while Django loads its URLs is a cycle.
+        with self._loading:
+            if not self._is_loaded:
+                survey.load(self._app)
+                self._is_loaded = True
+        if (store := config.runtime_of(self._app).store) is None:
+            raise ValueError(NO_REDIS)
+        return store
+
+    def _samples(self) -> list[Sample]:
+        reading = self.readings.get("samples", self._take_sample, patience_s=None)
+        assert reading is not None
+        samples: list[Sample] = reading.value
+        return samples
+
+    def _take_sample(self) -> list[Sample]:
+        regions = backlogs(self._store())
+        figures = queues.figures(self._app)
+        started = sum(sum(Directory(backlog).starts().values()) for backlog in regions)
+        return self._history.add(Sample(regions[0].server.clock.now_us() / 1e6, started, figures))
+
+    def _busiest(
+        self,
+        wholes: list[Json],
+        chosen: list[Budget],
+        budgets: dict[str, Budget],
+        causes: dict[str, str],
+        most: int,
+    ) -> Json:
+        """The busiest tenants of the chosen throttles. Also counts what waits in each whole."""
+        ranks: dict[tuple[str, str], tuple[int, int]] = {}
+        for whole, budget in zip(wholes, chosen, strict=True):
+            if "problem" not in whole:
+                lengths = _longest_lines(budget, most, budgets if len(chosen) > 1 else {})
+                ranks.update({(budget.name, t): (length, 0) for t, length in lengths.items()})
+                whole["waiting"] = _parked(budget)
+        reading = self._scans.get("scan", self._scan_all, patience_s=_SCAN_PATIENCE_S)
+        scans: dict[str, Scan] = reading.value if reading else {}
+        for whole, budget in zip(wholes, chosen, strict=True):
+            if scan := scans.get(budget.name):
+                whole["waiting"] += scan.unparked
+                for position, tenant in enumerate(scan.busiest):
+                    ranks.setdefault((budget.name, tenant), (0, -position))
+        listed = sorted(ranks, key=ranks.__getitem__, reverse=True)[:most]
+        rows = [tenants.standing(budgets[name], t, budgets, causes) for name, t in listed]
+        return {
+            "busiest": sorted(rows, key=_pressure),
+            "is_sample": not reading or any(scan.is_sample for scan in scans.values()),
+        }
+
+    def _scan_all(self) -> dict[str, Scan]:
+        scans = {}
+        for name, budget in self.budgets().items():
+            with suppress(ConnectionError, ValueError, OverridesFailed):  # its row will say so
+                scans[name] = _scan(budget)
+        return scans
+
+
+def _causes(samples: list[Sample]) -> dict[str, str]:
+    return {queue: history.cause(queue, samples) for queue in samples[-1].queues}
+
+
+def _parked(budget: Budget) -> int:
+    return sum(directory.parked(budget.name) for directory in directories(budget.line_store))
+
+
+def _longest_lines(budget: Budget, most: int, others: dict[str, Budget]) -> Counter[str]:
+    """By tenant. A shared throttle leaves out the lines that one of `others` will list."""
+    found: Counter[str] = Counter()
+    for directory in directories(budget.line_store):
+        for line, length in directory.longest(budget.name, most):
+            own = [name for name, _ in line.throttles if name in others and not others[name].shared]
+            tenant = dict(line.throttles)[budget.name]
+            if tenant is not None and not (budget.shared and own):
+                found[tenant] += length
+    return found
+
+
+def _scan(budget: Budget) -> Scan:
+    before, waiting, after = _parked(budget), survey.waiting(budget), _parked(budget)
+    busiest = survey.busiest(budget, _ON_THROTTLE_PAGE)
+    ids = [status.tenant for status in busiest.statuses if status.tenant is not None]
+    return Scan(max(0, waiting - max(before, after)), ids, busiest.is_sample)
+
+
+def _pressure(row: Json) -> tuple[Any, ...]:
+    """Sorts the busiest first. Use is rounded, so that rows do not swap places at each look."""
+    share = (row.get("fullest") or {}).get("share", 0)
+    return -row["waiting"], not row.get("paused"), -round(share, 1), row["tenant"]["label"]

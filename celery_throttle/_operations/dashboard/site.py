@@ -1,0 +1,137 @@
+"""Answers the dashboard's requests, whichever framework they came through."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib import resources
+from typing import Any, NamedTuple
+
+from ..._limiter.budget import OverridesFailed
+from ..._store.process import logger
+from . import changes, ids, tenants
+from .access import Refused, check_same_origin
+from .pages import Pages
+
+MOST_BODY_BYTES = 16_384
+_PATIENCE_S = 0.6  # then a page gets the figures before these, and their age
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class Request(NamedTuple):
+    """One that has been authorised."""
+
+    method: str
+    path: str  # below the mount point, with no leading slash
+    query: str
+    headers: Mapping[str, str]  # in any letter case
+    body: bytes
+    may_change: bool
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: dict[str, str]
+    body: bytes
+
+
+class Site:
+    def __init__(self, app: Any, *, clean_up: Callable[[], None] = lambda: None) -> None:
+        if not hasattr(app, "send_task"):
+            raise TypeError(f"the dashboard needs your Celery app, not a {type(app).__name__}")
+        self._pages = Pages(app, clean_up)
+        folder = resources.files(__package__) / "static"
+        self._files = {f"static/{file.name}": file for file in folder.iterdir()}
+        self._files[""] = self._files.pop("static/index.html")
+
+    def respond(self, request: Request) -> Reply:
+        try:
+            return self._route(request)
+        except Refused as error:
+            return refusal(error)
+        except ConnectionError as error:
+            return _json({"error": tenants.problem(error), "redis_is_out": True}, 503)
+        except (ValueError, TypeError, OverridesFailed) as error:
+            return _json({"error": tenants.problem(error)}, 400)
+
+    def _route(self, request: Request) -> Reply:
+        folder, _, name = request.path.partition("/")
+        is_change = folder == "api" and name in changes.BY_NAME
+        methods = ("POST",) if is_change else ("GET", "HEAD")
+        if request.method not in methods:
+            reply = refusal(Refused(405, f"This address takes only {methods[0]}."))
+            return reply._replace(headers={**reply.headers, "Allow": ", ".join(methods)})
+        if is_change:
+            return _json({"done": self._change(name, request)})
+        if folder == "api":
+            return _json(self._read(name, request))
+        if (file := self._files.get(request.path)) is None:
+            raise Refused(404, "There is no such page.")
+        return _reply(200, _TYPES.get(file.name.split(".")[-1], "text/plain"), file.read_bytes())
+
+    def _read(self, name: str, request: Request) -> object:
+        pages, query = self._pages, ids.parse_query(request.query)
+        if name == "queues":
+            return pages.queues()
+        if name == "find":
+            return pages.find(_required(query, "id"))
+        by_id = {"throttle": pages.throttle, "tenant": pages.tenant, "task": pages.task}
+        read: Callable[[], object]
+        if name in by_id:
+            read = partial(by_id[name], _required(query, "id"))
+        elif name == "overview":
+            read, query = pages.overview, {}
+        else:
+            raise Refused(404, "There is no such page.")
+        reading = pages.readings.get((name, query.get("id")), read, patience_s=_PATIENCE_S)
+        page, age_s = reading or (None, 0)
+        return {"page": page, "age_s": age_s, "may_change": request.may_change}
+
+    def _change(self, name: str, request: Request) -> str:
+        check_same_origin(request.headers)
+        if not request.may_change:
+            raise Refused(403, "The dashboard is read-only.")
+        if len(request.body) > MOST_BODY_BYTES:
+            raise Refused(413, "The request is too large.")
+        try:
+            options = json.loads(request.body or b"{}")
+        except (ValueError, RecursionError):
+            options = None
+        changes.check_options(name, options)
+        query = ids.parse_query(request.query)
+        aim = changes.aim(name, self._pages.budget(_required(query, "throttle")), query)
+        try:
+            done = changes.BY_NAME[name](aim, **options)
+        finally:
+            self._pages.readings.forget()
+        logger.warning("Throttle dashboard: %s", done)
+        return done
+
+
+def refusal(error: Refused) -> Reply:
+    return _json({"error": str(error)}, error.status)
+
+
+def _required(query: Mapping[str, str], name: str) -> str:
+    if name not in query:
+        raise Refused(400, f"The address lacks the parameter {name}.")
+    return query[name]
+
+
+def _json(value: object, status: int = 200) -> Reply:
+    return _reply(status, "application/json", json.dumps(value, separators=(",", ":")).encode())
+
+
+def _reply(status: int, media_type: str, body: bytes) -> Reply:
+    return Reply(status, {**_HEADERS, "Content-Type": f"{media_type}; charset=utf-8"}, body)
