@@ -14,6 +14,9 @@ import django, django.test, examples.django_site
 django.setup()
 client = django.test.Client(SERVER_NAME="localhost")
 assert {client.get(f"/orgs/{org}/reports").status_code for org in (1, 1, 1, 1, 1, 2)} == {202}
+assert client.get("/orgs/3/missing")["RateLimit-Policy"] == '"per_minute";q=60;w=60'
+assert "celery" in client.get("/throttle/api/queues").json()
+assert client.get("/throttle/api/queues", REMOTE_ADDR="192.0.2.1").status_code == 403
 """
 
 

@@ -2,6 +2,8 @@
 
 celery -A examples.django_site worker
 python -m django runserver --settings examples.django_site.settings
+
+The dashboard is then at http://localhost:8000/throttle/.
 """
 
 from .celery import app

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+from contextlib import suppress
 from urllib.parse import parse_qsl, quote
 
 from .access import Refused
@@ -17,6 +19,15 @@ def label(text: str) -> str:
     """An id that could pass for another, or for nothing, is quoted and escaped."""
     is_plain = text.isprintable() and text == text.strip() and text[:1] not in ("", "'", '"')
     return text if is_plain else repr(text)
+
+
+def from_label(text: str) -> str:
+    """The id that was typed or pasted, which may be in the quoted form that a page shows."""
+    if text[:1] in ("'", '"'):
+        with suppress(SyntaxError, ValueError, TypeError, MemoryError, RecursionError):
+            if isinstance(found := ast.literal_eval(text), str):
+                return found
+    return text
 
 
 def parse_query(query: str) -> dict[str, str]:

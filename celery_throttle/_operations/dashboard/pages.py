@@ -67,6 +67,8 @@ class Pages:
                 for name, figures in samples[-1].queues.items()
             ],
             "points": history.points(samples),
+            # Otherwise tasks wait in the broker, and workers tell Redis nothing of themselves.
+            "parks": config.runtime_of(self._app).settings.backlog == "redis",
             "throttles": throttles,
             **self._busiest(throttles, list(budgets.values()), budgets, causes, _ON_OVERVIEW),
         }
@@ -107,7 +109,9 @@ class Pages:
 
     def find(self, text: str) -> Json:
         """Which page to open. Any text may be a tenant's id, so that is the fallback."""
-        is_task = any(directory.find(text) for directory in directories(self._store()))
+        is_task = False
+        with suppress(UnicodeEncodeError):  # the old format stores no id with a lone surrogate
+            is_task = any(directory.find(text) for directory in directories(self._store()))
         return {"page": "task" if is_task else "tenant", "key": named(text)["key"]}
 
     def _store(self) -> Store:
@@ -141,21 +145,27 @@ class Pages:
         most: int,
     ) -> Json:
         """The busiest tenants of the chosen throttles. Also counts what waits in each whole."""
-        ranks: dict[tuple[str, str], tuple[int, int]] = {}
+        parked: Counter[tuple[str, str]] = Counter()
         for whole, budget in zip(wholes, chosen, strict=True):
             if "problem" not in whole:
                 lengths = _longest_lines(budget, most, budgets if len(chosen) > 1 else {})
-                ranks.update({(budget.name, t): (length, 0) for t, length in lengths.items()})
+                parked.update({(budget.name, t): length for t, length in lengths.items()})
                 whole["waiting"] = _parked(budget)
-        reading = self._scans.get("scan", self._scan_all, patience_s=_SCAN_PATIENCE_S)
+        listed = [pair for pair, _ in parked.most_common(most)]
+        rows = [tenants.standing(budgets[name], t, budgets, causes) for name, t in listed]
+
+        # Only now, since a scan that is under way slows this thread down.
+        patience_s = _SCAN_PATIENCE_S if len(rows) < most else 0
+        reading = self._scans.get("scan", self._scan_all, patience_s=patience_s)
         scans: dict[str, Scan] = reading.value if reading else {}
+        others = []
         for whole, budget in zip(wholes, chosen, strict=True):
             if scan := scans.get(budget.name):
                 whole["waiting"] += scan.unparked
-                for position, tenant in enumerate(scan.busiest):
-                    ranks.setdefault((budget.name, tenant), (0, -position))
-        listed = sorted(ranks, key=ranks.__getitem__, reverse=True)[:most]
-        rows = [tenants.standing(budgets[name], t, budgets, causes) for name, t in listed]
+                ranked = enumerate(t for t in scan.busiest if (budget.name, t) not in parked)
+                others += [(rank, budget.name, tenant) for rank, tenant in ranked]
+        for _, name, tenant in sorted(others)[: most - len(rows)]:
+            rows.append(tenants.standing(budgets[name], tenant, budgets, causes))
         return {
             "busiest": sorted(rows, key=_pressure),
             "is_sample": not reading or any(scan.is_sample for scan in scans.values()),

@@ -85,7 +85,7 @@ class Site:
         if name == "queues":
             return pages.queues()
         if name == "find":
-            return pages.find(_required(query, "id"))
+            return pages.find(ids.from_label(_required(query, "id")))
         by_id = {"throttle": pages.throttle, "tenant": pages.tenant, "task": pages.task}
         read: Callable[[], object]
         if name in by_id:

@@ -96,19 +96,25 @@ def _hold(
     in_queue = causes.get(line.queue, "none")
     if in_queue == "no_worker":
         return {"cause": in_queue}
-    longest_s, held = 0.0, {"cause": "unknown" if in_queue == "none" else in_queue}
+    # A bucket that holds tasks back has a token now and then, so the queue's history decides.
+    if_scarce = {"cause": "unknown" if in_queue == "none" else in_queue}
+    longest_s, held = 0.0, {"cause": "workers"}
     for task in directory.tasks(line, 1):
         for (name, tenant), cost in zip(line.throttles, task["costs"], strict=True):
-            if name not in budgets or budgets[name].shadow:
+            if name not in budgets:
+                return {"cause": "unknown"}
+            if budgets[name].shadow:
                 continue
             try:  # as if it were first
                 answer = judge([Claim(budgets[name], tenant, cost)], {"lease": 1, "order": 1})
             except (ValueError, OverridesFailed):
-                continue
+                return {"cause": "unknown"}
             if answer.wait_s > longest_s and not answer.degraded:
                 longest_s, limit = answer.wait_s, answer.limited_by or ""
                 cause = "paused" if limit == "paused" else "limit"
                 held = {"cause": cause, "limit": limit, "throttle": label(name)}
+            elif not longest_s and any(usage.remaining < 2 * cost for usage in answer.usage):
+                held = if_scarce
     return held
 
 

@@ -17,7 +17,7 @@ export function tenant(page, mayChange) {
     heading("Tenant", page.tenant.label),
     tenantAnswer(inUse, page),
     cards(shown),
-    idle.length > 0 && el("details", null, el("summary", null, words.plural(idle.length, "throttle") + " with nothing to show"), cards(idle)),
+    idle.length > 0 && el("details", null, el("summary", null, words.plural(idle.length, "other throttle")), cards(idle)),
     page.pool.length > 0 && poolCard(page.pool),
     page.tasks.length > 0 && tasksCard(page.tasks),
   ];
@@ -93,12 +93,12 @@ function usageRow(usage) {
 
 function poolCard(pool) {
   const share = (row) => {
-    const processes = muted(` ${words.tenths(row.busy)} of ${words.plural(row.processes, "process", "processes")}`);
+    const processes = muted(`, or ${words.tenths(row.busy)} of ${words.plural(row.processes, "process", "processes")}`);
     return el("span", { class: "use" }, meter(row.share), el("span", null, words.percent(row.share), processes));
   };
   const columns = [
     ["Queue", (row) => id(row.queue), "name"],
-    ["Over the last 10 s", share, "wide"],
+    ["Over the last 10 s", share],
     ["Weight", (row) => (row.weight === null ? muted("–") : words.count(row.weight)), "number"],
     ["Mean task", (row) => (row.mean_task_s === null ? muted("–") : words.span(row.mean_task_s)), "number"],
     ["Parked", (row) => words.count(row.parked), "number"],

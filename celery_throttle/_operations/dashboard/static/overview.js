@@ -11,13 +11,13 @@ const tasksAre = (n) => words.plural(n, "task is", "tasks are");
 export function overview(page) {
   return [
     answer(page),
-    charts(page.points),
+    page.parks && charts(page.points),
     tenantsCard(page, { withThrottle: page.throttles.length > 1 }),
-    el("div", { class: "pair" }, queuesCard(page.queues), throttlesCard(page.throttles)),
+    el("div", { class: page.parks && "pair" }, page.parks && queuesCard(page.queues), throttlesCard(page.throttles)),
   ];
 }
 
-function answer({ queues, throttles, busiest }) {
+function answer({ queues, throttles, busiest, parks }) {
   const say = (cause, title, advice) => verdict(cause, title, advice, "h1");
   const having = (cause) => queues.filter((queue) => queue.cause === cause);
   const names = (some) => [some.length > 1 ? "queues " : "queue ", some.map((q, n) => [n ? ", " : "", el("b", null, id(q.name))])];
@@ -32,11 +32,14 @@ function answer({ queues, throttles, busiest }) {
   }
   if (short.length) {
     const processes = words.plural(total(short, "processes"), "process", "processes");
-    const advice = ["Tasks in ", names(short), ` are within their limits, but find none of its ${processes} free. More workers would help.`];
+    const advice = ["Tasks that are within their limits find no process free in ", names(short), ` (${processes}). More workers would help.`];
     return say("workers", `${tasksAre(waiting)} waiting: too few workers`, advice);
   }
   const unreadable = throttles.find((throttle) => throttle.problem);
   if (unreadable) return say("problem", ["Throttle ", id(unreadable.throttle.label), " cannot be read"], unreadable.problem);
+  if (parks && !waiting && !total(queues, "workers")) {
+    return say("no_worker", "No worker is running", "Nothing is parked, but any task that is sent stays in the broker until one starts.");
+  }
   if (!waiting) return say("none", "Nobody is waiting", "No task is held by a limit, or parked for lack of a worker.");
   if (having("unknown").length) return say("unknown", `${tasksAre(waiting)} waiting`, "It takes a few seconds to tell why.");
 
@@ -45,7 +48,8 @@ function answer({ queues, throttles, busiest }) {
     return say("paused", `${tasksAre(waiting)} waiting for a pause to end`, "More workers would not help.");
   }
   const some = paused ? ` ${words.count(paused)} of the tasks wait for a pause to end.` : "";
-  return say("limit", `${tasksAre(waiting)} waiting for rate limits`, `The workers keep up, so more of them would not help.${some}`);
+  const advice = parks ? "The workers keep up, so more of them would not help." : "They wait in the broker, so a lack of workers cannot be seen from here.";
+  return say("limit", `${tasksAre(waiting)} waiting for rate limits`, advice + some);
 }
 
 function queuesCard(queues) {
@@ -73,7 +77,7 @@ function throttlesCard(throttles) {
   };
   const columns = [
     ["Throttle", (throttle) => link("throttle", throttle.throttle), "name"],
-    ["Limits", limits, "wide"],
+    ["Limits", limits],
     ["Waiting", (throttle) => words.count(throttle.waiting), "number"],
   ];
   const rows = table(columns, throttles, (throttle) => throttle.throttle.key);
