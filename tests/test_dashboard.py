@@ -1,7 +1,7 @@
 """The dashboard's server, mounted in Starlette and in Django: who gets in, and what it costs."""
 
-import dataclasses
 import json
+import math
 import socket
 import threading
 import time
@@ -20,8 +20,7 @@ from starlette.testclient import TestClient
 
 from celery_throttle import Limits, Throttle, web
 from celery_throttle._limiter import throttle as throttle_module
-from celery_throttle._operations import survey
-from celery_throttle._operations.dashboard import history, ids, readings
+from celery_throttle._operations.dashboard import history, ids, readings, tenants
 from celery_throttle._operations.queues import QueueFigures
 from celery_throttle._operations.web_command import web as command
 
@@ -205,10 +204,15 @@ def test_a_whole_throttle_is_steered_and_each_change_is_logged(operator, api, ca
     assert "Set all tenants of api to per_day=7 for 10m00s." in caplog.text
 
 
-def test_a_learned_rate_reaches_the_page(operator, api, monkeypatch):
-    slowed = dataclasses.replace(api.status("a"), learned_rate=0.5)
-    monkeypatch.setattr(survey, "status", lambda *_: slowed)
-    assert operator.page("tenant?id=a")["buckets"][0]["learned_rate"] == 0.5
+def test_a_share_of_the_pool_fades_while_the_tenant_is_idle():
+    record = {"busy": 2, "busy_at": 50_000, "mean": 250, "lines": {"x": {"weight": 3, "length": 7}}}
+    clock = SimpleNamespace(now_us=lambda: 60_000_000)
+    directory = SimpleNamespace(
+        server=SimpleNamespace(clock=clock), tenant_records=lambda *_: [record]
+    )
+    (found,) = tenants.pool_shares(directory, "a", {"q": QueueFigures(0, 7, 0.0, 1, 4)})
+    assert found["share"] == pytest.approx(2 / math.e / 4)
+    assert (found["weight"], found["parked"], found["mean_task_s"]) == (3, 7, 0.25)
 
 
 def test_a_failing_overrides_function_spoils_only_its_own_card(operator, api):
@@ -269,7 +273,8 @@ def test_a_slow_reading_holds_up_no_page(monkeypatch):
         ([1, 1, 1], "workers"),
         ([1, 1, 1, 1, 1, 0], "workers"),
         ([0, 1, 0, 0, 1], "limit"),
-        ([0, 0, 0, 50], "limit"),  # a window has just opened
+        ([0, 0, 0, 50], "unknown"),  # a window has just opened
+        ([0, 0, 0, 50, 50], "workers"),
         ([9, 9, 9, 9, 9, 9, 0, 0], "limit"),
     ],
 )

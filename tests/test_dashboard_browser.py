@@ -1,5 +1,6 @@
 """`celery throttle web` in headless Chromium, against real workers."""
 
+import dataclasses
 import json
 import re
 import threading
@@ -13,6 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from celery_throttle import Limits, web
 from celery_throttle._limiter import throttle as throttle_module
+from celery_throttle._operations import survey
 
 from .conftest import missing
 from .dashboard_tools import Dashboard, chromium_binary, launch
@@ -137,7 +139,7 @@ def test_an_operator_finds_a_task_and_steers_its_tenant_by_keyboard(fleet, serve
     tab_to(page, "Pause")
     page.keyboard.press("Enter")
     page.keyboard.type("30\n")
-    expect(card).to_contain_text(re.compile(r"Paused by an operator, for another (30|2\d) min"))
+    expect(card).to_contain_text(re.compile(r"Paused by an operator, for another (30|2\d)\smin"))
     expect(card.get_by_role("button", name="Resume")).to_be_focused()  # through each refresh
     page.keyboard.press("Enter")
     tab_to(page, "Resume")
@@ -212,3 +214,18 @@ def test_it_works_under_a_path_in_django(fleet, page, stack, monkeypatch):
     page.keyboard.press("Enter")
     expect(page.locator("main")).to_contain_text("Paused by an operator, until it is resumed.")
     assert throttle.status("anyone").paused
+
+    slowed = dataclasses.replace(throttle.status("acme"), learned_rate=0.5, pause_cause="api")
+    monkeypatch.setattr(survey, "status", lambda *_: slowed)
+    search(page, "acme")
+    expect(page.locator("main")).to_contain_text("Slowed to 0.5 a second")
+    expect(page.locator("main")).to_contain_text("Paused because the API asked for it")
+
+
+def test_tasks_that_wait_in_the_broker_are_counted(fleet, serve, page):
+    workers = fleet(per_hour=1, settings={"throttle_backlog": "broker"}).start(processes=1)
+    workers.send("acme", 4)
+    page.goto(serve(workers))
+    expect(headline(page)).to_contain_text("3 tasks are waiting for rate limits")
+    expect(page.get_by_role("row", name="acme")).to_contain_text("Rate limit")
+    expect(page.get_by_role("region", name="Queues")).to_have_count(0)

@@ -48,8 +48,8 @@ def cause(queue: str, samples: list[Sample]) -> str:
         return "no_worker"
     recent = [s.queues.get(queue) for s in samples if s.at_s > samples[-1].at_s - _RECENT_S]
     had_ready = [figures.ready > 0 for figures in recent if figures and figures.waiting]
-    if now.ready > now.processes and all(had_ready[-_ENOUGH_SAMPLES:]):
-        return "workers"
+    if now.ready > now.processes:  # unless a window has only just opened
+        return "workers" if all(had_ready[-2:]) else "unknown"
     if len(had_ready) < _ENOUGH_SAMPLES:
         return "unknown" if any(had_ready) else "limit"
     was_mostly_ready = sum(had_ready) >= 0.75 * len(had_ready)

@@ -74,9 +74,10 @@ class Readings:
     def _take(self, attempt: _Attempt, read: Callable[[], Any]) -> None:
         try:
             attempt.outcome.set_result(read())
-            rested = attempt.began + (time.monotonic() - attempt.began) / self._duty
+            # In whole ticks, or the cost would depend on when within a tick a page asks.
+            ticks = (time.monotonic() - attempt.began) / self._duty // TICK_S
         except BaseException as error:
             attempt.outcome.set_exception(error)
-            rested = time.monotonic()  # a timeout was slow, but cost Redis nothing
-        attempt.due, attempt.last = (rested // TICK_S + 1) * TICK_S, None
+            ticks = (time.monotonic() - attempt.began) // TICK_S  # a timeout costs Redis nothing
+        attempt.due, attempt.last = (attempt.began // TICK_S + ticks + 1) * TICK_S, None
         self._clean_up()

@@ -2,7 +2,7 @@
 
 import { buttons } from "./changes.js";
 import { el } from "./dom.js";
-import { card, facts, heading, id, link, meter, muted, note, table, tenantsCard, verdict } from "./parts.js";
+import { blank, card, facts, heading, id, link, meter, muted, note, table, tenantsCard, verdict } from "./parts.js";
 import * as words from "./words.js";
 
 const NOT_PARKED = "A task that is not parked is in the broker or a worker, has finished, or was never sent.";
@@ -99,8 +99,8 @@ function poolCard(pool) {
   const columns = [
     ["Queue", (row) => id(row.queue), "name"],
     ["Over the last 10 s", share],
-    ["Weight", (row) => (row.weight === null ? muted("–") : words.count(row.weight)), "number"],
-    ["Mean task", (row) => (row.mean_task_s === null ? muted("–") : words.span(row.mean_task_s)), "number"],
+    ["Weight", (row) => (row.weight === null ? blank() : words.count(row.weight)), "number"],
+    ["Mean task", (row) => (row.mean_task_s === null ? blank() : words.span(row.mean_task_s)), "number"],
     ["Parked", (row) => words.count(row.parked), "number"],
   ];
   return card("Share of the pool", table(columns, pool, (row) => row.queue));

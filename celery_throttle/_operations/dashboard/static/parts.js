@@ -6,6 +6,7 @@ import * as words from "./words.js";
 export const id = (label) => el("bdi", { class: "id" }, label);
 export const link = (page, named) => el("a", { href: `#${page}=${named.key}` }, id(named.label));
 export const muted = (...text) => el("span", { class: "muted" }, text);
+export const blank = () => el("span", { class: "muted blank" }, "–");
 export const note = (...text) => el("p", { class: "note" }, text);
 
 export function badge(cause, text) {
@@ -49,17 +50,17 @@ export function table(columns, rows, keyOf) {
 }
 
 export function tenantsCard(page, { withThrottle }) {
-  const ifWaiting = (row, text) => (row.waiting ? text() : muted("–"));
+  const ifWaiting = (row, text) => (row.waiting ? text() : blank());
   const use = ({ fullest }) => {
-    if (!fullest) return muted("–");
+    if (!fullest) return blank();
     const name = words.limitName(fullest.name).toLowerCase();
     return el("span", { class: "use" }, meter(fullest.share), el("span", null, words.percent(fullest.share), muted(` ${name}`)));
   };
-  const drain = (row) => (row.shared || row.time_to_drain === null ? muted("–") : words.span(row.time_to_drain));
+  const drain = (row) => (row.shared || row.time_to_drain === null ? blank() : words.span(row.time_to_drain));
   const columns = [
     ["Tenant", (row) => link("tenant", row.tenant), "name"],
     withThrottle && ["Throttle", (row) => id(row.throttle.label)],
-    ["Held by", (row) => (row.held?.cause === "none" ? muted("–") : badge(row.problem ? "problem" : row.held.cause))],
+    ["Held by", (row) => (row.held?.cause === "none" ? blank() : badge(row.problem ? "problem" : row.held.cause))],
     ["Fullest limit", use],
     ["Waiting", (row) => words.count(row.waiting), "number"],
     ["Oldest", (row) => ifWaiting(row, () => words.span(row.oldest_wait)), "number"],

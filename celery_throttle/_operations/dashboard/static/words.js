@@ -10,8 +10,9 @@ export const percent = (share) => `${Math.round(share * 100)}%`;
 export const plural = (n, one, many = `${one}s`) => `${count(n)} ${n === 1 ? one : many}`;
 
 /** The server sends null for a wait with no end. */
-export function span(seconds) {
-  if (seconds === null) return "no end";
+export const span = (seconds) => (seconds === null ? "no end" : inUnits(seconds).replace(/(\d) /g, "$1\u00a0"));
+
+function inUnits(seconds) {
   if (seconds < 9.95) return `${seconds.toFixed(seconds && seconds < 0.1 ? 2 : 1)} s`;
   const whole = Math.round(seconds);
   for (const [large, largeS, small, smallS] of [["d", 86400, "h", 3600], ["h", 3600, "min", 60], ["min", 60, "s", 1]]) {
