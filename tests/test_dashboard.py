@@ -194,7 +194,9 @@ def test_every_id_reaches_its_own_tenant(operator, api):
 
 
 def test_a_whole_throttle_is_steered_and_each_change_is_logged(operator, api, caplog):
-    operator.post("api/override?throttle=api&all=true", {"limits": {"per_day": 7}, "duration": 600})
+    operator.post(
+        "api/override?throttle=api&all=true", {"limits": {"per_day": 7}, "duration": "10m"}
+    )
     operator.post("api/pause?throttle=api&all=true")
     assert api.status("a").limits == Limits(per_day=7) and api.status("a").paused
     assert "whole throttle" in operator.post("api/resume?throttle=api&tenant=a").json()["error"]

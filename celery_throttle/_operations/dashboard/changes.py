@@ -65,7 +65,7 @@ def purge(at: Aim) -> str:
 def _seconds(duration: object) -> float | None:
     if duration is None:
         return None
-    if not (span_s := parsing.number("duration", duration)):
+    if not (span_s := parsing.seconds("duration", duration)):
         raise ValueError("duration must be more than 0; leave it out for no end")
     return span_s
 
