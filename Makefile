@@ -7,7 +7,7 @@ JOBS ?= 5
 .PHONY: demo test test-oldest lint bench chaos clean
 
 demo: .venv-demo/ready
-	@.venv-demo/bin/python -m examples.demo
+	@.venv-demo/bin/python -m examples.demo $(ARGS)
 
 test: .venv-dev/ready
 	.venv-dev/bin/python -m pytest -n $(JOBS) $(ARGS)
@@ -27,6 +27,9 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks.fairness
 	.venv-bench/bin/python -m benchmarks.flood
 	.venv-bench/bin/python -m benchmarks.backlog
+	.venv-bench/bin/python -m benchmarks.sender
+	.venv-bench/bin/python -m benchmarks.adaptive
+	.venv-bench/bin/python -m benchmarks.dashboard
 
 chaos: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.chaos $(ARGS)

@@ -11,7 +11,9 @@ import redis
 from celery import Celery, signals
 
 from celery_throttle import Throttle, throttled
+from celery_throttle._store.backlog import Outcome
 from celery_throttle._tasks import hooks
+from celery_throttle._tasks.redis_backlog.parking import Lines
 from tests.support.restore import restore_eagerly
 
 FLEET = json.loads(os.environ["FLEET"])
@@ -37,6 +39,17 @@ def body(tenant_id: str, n: int, seconds: float, sent_at: float) -> None:
     if seconds:
         time.sleep(seconds)
 
+
+if FLEET.get("notes_parking"):
+    _park = Lines.park
+
+    def _noting(self: Lines, job: Any, *args: Any, **kwargs: Any) -> Any:
+        parked, marker = _park(self, job, *args, **kwargs)
+        if parked.outcome is Outcome.PARKED:
+            os.write(_log, b'{"kind": "parked", "n": %d}\n' % job.arguments[0][1])
+        return parked, marker
+
+    Lines.park = _noting
 
 if LIMITER not in ("ours", "broken"):  # the `celery` command imports us, for our subcommand
     signals.worker_init.disconnect(hooks._on_worker_init)

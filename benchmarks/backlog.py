@@ -5,6 +5,7 @@ from __future__ import annotations
 import statistics
 import sys
 import time
+from collections import defaultdict
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from tests.support.processes import RedisServer, wait_until
 
 from .checker import check
 from .report import interleaved, table
-from .stage import dropped_by_kombu, messages, push, stage
+from .stage import messages, push, stage
 
 
 def run_batch(fleet: Fleet, server: RedisServer, count: int = 1500) -> float:
@@ -30,17 +31,41 @@ def run_batch(fleet: Fleet, server: RedisServer, count: int = 1500) -> float:
     return count / (starts[-1]["at"] - starts[0]["at"])
 
 
-def under_the_limit() -> None:
+def cpu_s(fleet: Fleet, server: RedisServer) -> list[float]:
+    """So far: of the consumers, their pool processes, and Redis."""
+    consumers = [psutil.Process(worker.popen.pid) for worker in fleet.workers]
+    pools = [child for consumer in consumers for child in consumer.children()]
+    groups = (consumers, pools, [psutil.Process(server.popen.pid)])
+    return [sum(sum(process.cpu_times()[:2]) for process in group) for group in groups]
+
+
+def under_the_limit(count: int = 3000) -> None:
+    """Both cores are full, so throughput follows CPU time, which is steadier than the clock."""
+
+    def trial(fleet: Fleet, server: RedisServer, parts_us: list[list[float]]) -> float:
+        before = cpu_s(fleet, server)
+        run_batch(fleet, server, count)
+        after = cpu_s(fleet, server)
+        parts_us.append([(b - a) / count * 1e6 for a, b in zip(before, after, strict=True)])
+        return sum(parts_us[-1])
+
     with ExitStack() as stack:
-        trials = {}
+        trials, parts = {}, defaultdict(list)
         for limiter in ("none", "one PING", "ours", "throttled-py", "celery-heimdall"):
             fleet, server = stack.enter_context(stage(limiter, per_second=100_000, burst=100_000))
-            trials[limiter] = partial(run_batch, fleet.start(2), server)
-        rates = interleaved(trials, 9)
+            trials[limiter] = partial(trial, fleet.start(2), server, parts[limiter])
+        took = interleaved(trials, 7)
     table(
-        "Empty tasks under the limit",
-        ["limiter", "tasks a second", "ratio"],
-        [[name, f"{rate:.0f}", f"{rate / rates['none']:.2f}x"] for name, rate in rates.items()],
+        "Empty tasks under the limit: µs of CPU for each",
+        ["limiter", "consumer", "pool processes", "Redis", "throughput"],
+        [
+            [
+                name,
+                *(f"{statistics.median(column):.0f}" for column in zip(*parts[name], strict=True)),
+                f"{took['none'] / us:.2f}x",
+            ]
+            for name, us in took.items()
+        ],
     )
 
 
@@ -109,7 +134,7 @@ def idle_tenants() -> None:
         fleet.start(2)
         for start, count in ((0, 1000), (1000, 10_000)):
             park(fleet, server, [f"tenant-{n}" for n in range(start, count)])
-            time.sleep(5)
+            time.sleep(15)  # a new line is looked at once or twice
             before = server.calls()
             time.sleep(5)
             rows.append([f"{count:,}", f"{(server.calls() - before) / 5:.0f}"])
@@ -140,7 +165,6 @@ def killed_mid_drain(count: int = 1500, rate: int = 50) -> None:
         fleet.config["eager_restore"] = True
         fleet.start(2).throttle().pause("big")
         push(broker, messages(fleet, broker, ["big"] * count))
-        pushes = broker.calls("lpush")
         fleet.wait_for_waiting("big", count)
         fleet.throttle().resume("big")
         for kills in range(1, 13):
@@ -151,16 +175,36 @@ def killed_mid_drain(count: int = 1500, rate: int = 50) -> None:
                 worker.start()
         with suppress(TimeoutError):
             wait_until(lambda: not check(fleet.events(), count, rate, 2).lost, 40)
-        row = [*check(fleet.events(), count, rate, 2), dropped_by_kombu(broker, count, pushes)]
+        row = list(check(fleet.events(), count, rate, 2))
     table(
         f"All workers killed {kills} times while {count:,} tasks drain, with acks_late",
-        ["lost", "run twice", "over the limit", "dropped by kombu"],
+        ["lost", "run twice", "over the limit"],
         [row],
     )
 
 
+def dead_workers_tasks() -> None:
+    with stage(settings={"task_acks_late": True}, per_second=1000) as (fleet, _):
+        fleet.start(1).throttle().pause("a")
+        fleet.send("a", 2, seconds=60)
+        fleet.wait_for_waiting("a", 2)
+        fleet.throttle().resume("a")
+        fleet.wait_for(2)
+        fleet.start(1).workers[0].kill()
+        killed_at = time.monotonic()
+        took_s = fleet.wait_for(4)[-1]["at"] - killed_at
+    table("A killed worker's leased tasks", ["start again after"], [[f"{took_s:.1f} s"]])
+
+
 def main() -> None:
-    for part in (under_the_limit, fair_turns, killed_mid_drain, idle_tenants, large_backlogs):
+    for part in (
+        under_the_limit,
+        fair_turns,
+        killed_mid_drain,
+        dead_workers_tasks,
+        idle_tenants,
+        large_backlogs,
+    ):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
 

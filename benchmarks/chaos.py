@@ -1,7 +1,4 @@
-"""Drains a backlog while workers and Redis are killed, frozen, flushed and failed over.
-
-The broker is a Redis of its own, which is spared, so that what goes wrong is ours to answer for.
-"""
+"""Drains a backlog while workers, the broker and the limiter's Redis fail in many ways."""
 
 from __future__ import annotations
 
@@ -10,81 +7,102 @@ import random
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
 
+from kombu.transport.redis import Channel
+
+from celery_throttle import Throttle, throttled
 from tests.support.fleet import Fleet
 from tests.support.processes import Process, RedisServer, Worker, wait_until
-from tests.support.topologies import Sentinels
+from tests.support.topologies import Cluster, Sentinels
 
 from .checker import Verdict, check
 from .report import table
-from .stage import dropped_by_kombu, messages, push
+from .stage import messages, push
 
-RATE, BURST, PROCESSES = 2, 2, 4
+RATE, BURST, PROCESSES, TASK_S = 2, 2, 4, 0.005
 # A process frozen between taking its token and noting the start notes it late.
 SLACK = 1
-DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
-WORKER_FAULTS = ("kill a worker", "kill all workers", "freeze a worker")
+DURABLE = ("--appendonly", "yes", "--appendfsync", "no")  # against the death of a process
+WORKER_FAULTS = ("kill a worker", "kill all workers", "freeze a worker", "stop a worker")
 REDIS_FAULTS = ("flush scripts", "drop connections", "restart Redis", "freeze Redis")
+FAULTS = (*WORKER_FAULTS, *REDIS_FAULTS, "restart the broker")
 
 
 class Outcome(NamedTuple):
     verdict: Verdict
-    dropped: int  # see dropped_by_kombu
+    parked: int  # tasks known to have reached a line
+    parked_lost: int
     faults: int
     took_s: float
 
     @property
     def is_sound(self) -> bool:
-        return self.verdict.lost <= self.dropped and not self.verdict.over_the_limit
+        # kombu drops a message that it has popped and not yet recorded: one a worker and fault.
+        is_kombus = not self.parked_lost and self.verdict.lost <= 2 * self.faults
+        return is_kombus and not self.verdict.over_the_limit
 
 
-class Havoc:
-    def __init__(self, fleet: Fleet, group: Sentinels, chance: random.Random) -> None:
-        self._fleet, self._group, self._chance = fleet, group, chance
+class Havoc(NamedTuple):
+    workers: list[Worker]
+    broker: RedisServer
+    group: Sentinels | Cluster
+    chance: random.Random
 
     def cause(self, fault: str) -> None:
-        master, workers = self._group.master, self._fleet.workers
+        master, one = self.group.master, self.chance.choice(self.workers)
         actions: dict[str, Callable[[], object]] = {
-            "kill a worker": lambda: self._restart([self._chance.choice(workers)]),
-            "kill all workers": lambda: self._restart(workers),
-            "freeze a worker": lambda: self._freeze(self._chance.choice(workers)),
+            "kill a worker": lambda: self._restart([one], Worker.kill),
+            "kill all workers": lambda: self._restart(self.workers, Worker.kill),
+            "stop a worker": lambda: self._restart([one], Worker.stop),
+            "freeze a worker": lambda: self._freeze(one),
             "flush scripts": master.client.script_flush,
             "drop connections": lambda: master.client.client_kill_filter(_type="normal"),
             "restart Redis": lambda: (master.kill(), master.start()),
+            "restart the broker": lambda: (self.broker.kill(), time.sleep(1), self.broker.start()),
             "freeze Redis": lambda: self._freeze(master),
             "fail over": self._fail_over,
         }
         actions[fault]()
 
-    def _restart(self, workers: list[Worker]) -> None:
-        for worker in workers:
-            worker.kill()
-        for worker in workers:
-            worker.start()
-        for worker in workers:
-            worker.ready()
+    def _restart(self, workers: list[Worker], end: Callable[[Worker], None]) -> None:
+        for step in (end, Worker.start, Worker.ready):
+            for worker in workers:
+                step(worker)
 
     def _freeze(self, process: Process) -> None:
         process.freeze()
-        time.sleep(self._chance.uniform(0.5, 2))
+        time.sleep(self.chance.uniform(0.5, 2))
         process.thaw()
 
     def _fail_over(self) -> None:
         # A replica that is still catching up after a restart would lose far more than its lag.
-        wait_until(lambda: self._group.replica.client.info()["master_link_status"] == "up")
-        wait_until(lambda: self._group.master.client.wait(1, 100))
-        self._group.fail_over()
+        wait_until(lambda: self.group.replica.client.info()["master_link_status"] == "up")
+        wait_until(lambda: self.group.master.client.wait(1, 100))
+        self.group.fail_over()
 
 
-def run(limiter: str, *, tasks: int, tenants: int, seed: int, faults: list[str]) -> Outcome:
+def run(
+    limiter: str,
+    *,
+    tasks: int,
+    tenants: int,
+    seed: int,
+    faults: Sequence[str],
+    cluster: bool = False,
+    park_on_send: bool = False,
+) -> Outcome:
     """Causes `faults` in a seeded order, then waits for the rest to drain."""
     chance = random.Random(seed)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        broker = stack.enter_context(RedisServer(folder)).start()
-        group = Sentinels(folder, stack, *DURABLE)
+        broker = stack.enter_context(RedisServer(folder, *DURABLE)).start()
+        group = (Cluster if cluster else Sentinels)(folder, stack, *DURABLE)
+        if isinstance(group, Cluster):
+            group.add_replica()
         settings = {
             "task_acks_late": True,
             "task_reject_on_worker_lost": True,
@@ -93,78 +111,97 @@ def run(limiter: str, *, tasks: int, tenants: int, seed: int, faults: list[str])
             "throttle_options": group.options,
             "throttle_backlog": "redis",
             "throttle_on_error": "closed",
+            "throttle_park_on_send": park_on_send,
         }
         limits = {"api": {"per_second": RATE, "burst": BURST}}
-        fleet = stack.enter_context(
-            Fleet(
-                folder,
-                broker.url,
-                limits,
-                settings=settings,
-                app="benchmarks.app",
-                limiter=limiter,
-                eager_restore=True,
-            )
-        )
-        fleet.quiet = True
+        extra = {"limiter": limiter, "eager_restore": True, "notes_parking": True}
+        fleet = Fleet(folder, broker.url, limits, settings=settings, app="benchmarks.app", **extra)
+        stack.enter_context(fleet).quiet = True
         fleet.start(2, processes=PROCESSES // 2)
-        made = messages(fleet, broker, [f"tenant-{n * tenants // tasks}" for n in range(tasks)])
-        chance.shuffle(made)
-        havoc, began, own_pushes = (
-            Havoc(fleet, group, chance),
-            time.monotonic(),
-            broker.calls("lpush"),
-        )
+
+        names, parked = [f"tenant-{n * tenants // tasks}" for n in range(tasks)], set[int]()
+        if park_on_send:  # in order, so that each tenant floods
+            made: list[Any] = list(enumerate(names))
+            send = stack.enter_context(_parking_sender(fleet, parked))
+        else:
+            made, send = messages(fleet, broker, names, TASK_S), partial(push, broker)
+            chance.shuffle(made)
+        havoc, began = Havoc(fleet.workers, broker, group, chance), time.monotonic()
         # A share arrives before each fault, so that even an unthrottled run is busy at all of them.
         for index, fault in enumerate(chance.sample(faults, len(faults))):
-            own_pushes += push(broker, made[index :: len(faults)])
+            send(made[index * tasks // len(faults) : (index + 1) * tasks // len(faults)])
             time.sleep(chance.uniform(0.1, 0.6))
             havoc.cause(fault)
 
-        _drain(fleet, broker, group)
-        dropped = dropped_by_kombu(broker, tasks, own_pushes)
-        verdict = check(fleet.events(), tasks, RATE, BURST + SLACK)
-        return Outcome(verdict, dropped, len(faults), time.monotonic() - began)
+        _drain(fleet, broker, group.master)
+        starts = fleet.events()
+        if not park_on_send:
+            parked = {event["n"] for event in fleet.events("parked")}
+        verdict = check(starts, tasks, RATE, BURST + SLACK)
+        parked_lost = len(parked - {start["n"] for start in starts})
+        return Outcome(verdict, len(parked), parked_lost, len(faults), time.monotonic() - began)
 
 
-def _drain(fleet: Fleet, broker: RedisServer, group: Sentinels) -> None:
+@contextmanager
+def _parking_sender(fleet: Fleet, parked: set[int]) -> Iterator[Callable[[list[Any]], None]]:
+    """Sends with `delay`, and adds to `parked` the tasks that did not go to the broker."""
+
+    @fleet.app.task(name="work", shared=False)
+    @throttled(Throttle("api", **fleet.config["throttles"]["api"]))
+    def work(tenant_id: str, n: int, seconds: float, sent_at: float) -> None: ...
+
+    def send(numbered: list[Any]) -> None:
+        for n, tenant in numbered:
+            put.reset_mock()
+            work.delay(tenant, n, TASK_S, 0)
+            if not put.called:
+                parked.add(n)
+
+    with mock.patch.object(Channel, "_put", autospec=True, side_effect=Channel._put) as put:
+        yield send
+
+
+def _drain(fleet: Fleet, broker: RedisServer, limiter: RedisServer) -> None:
     """Until nothing is left for a second, or nothing has started for a minute."""
     started, progress_at, busy_at = 0, time.monotonic(), time.monotonic()
     while time.monotonic() < min(busy_at + 1, progress_at + 60):
         time.sleep(0.2)
         if (size := fleet.log.stat().st_size) > started:
             started, progress_at = size, time.monotonic()
-        parked = group.master.client.exists("throttle:2:{!}:tasks")
-        if parked or broker.client.exists("celery", "unacked"):
+        if limiter.client.keys("throttle:2:{!}:tasks") or broker.client.exists("celery", "unacked"):
             busy_at = time.monotonic()
 
 
 def main() -> None:
+    runs = {
+        "throttled": partial(run, "ours", faults=FAULTS * 2),
+        "control": partial(run, "none", faults=FAULTS * 2),
+        "park-on-send": partial(run, "ours", faults=FAULTS, park_on_send=True),
+        "sentinel-failover": partial(run, "ours", faults=[*FAULTS, "fail over"]),
+        "cluster-failover": partial(run, "ours", faults=[*FAULTS, "fail over"], cluster=True),
+        "broken": partial(run, "broken", faults=["flush scripts"] * 5),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--tasks", type=int, default=20_000)
-    parser.add_argument("--tenants", type=int, default=200)
-    size = vars(parser.parse_args())
-    faults = [*WORKER_FAULTS, *REDIS_FAULTS] * 3
-    outcomes = {
-        "throttled": run("ours", faults=faults, **size),
-        "throttled, with a failover": run("ours", faults=[*faults, "fail over"], **size),
-        "unthrottled control": run("none", faults=faults, **size),
-        "a broken limiter": run(
-            "broken", faults=["flush scripts"] * 10, **{**size, "tasks": 2000, "tenants": 20}
-        ),
-    }
+    parser.add_argument("--only", nargs="+", choices=runs, default=list(runs))
+    given, outcomes = parser.parse_args(), {}
+    for name in given.only:
+        tasks = 1000 if name == "broken" else given.tasks
+        outcomes[name] = runs[name](tasks=tasks, tenants=max(1, tasks // 100), seed=given.seed)
+    header = ["faults", "seconds", "lost", "run twice", "over the limit", "parked", "of them lost"]
     table(
-        f"{size['tasks']:,} tasks over {size['tenants']} tenants, seed {size['seed']}",
-        ["", "faults", "seconds", "lost", "run twice", "over the limit", "dropped by kombu"],
+        f"{given.tasks:,} tasks, 100 for each tenant, seed {given.seed}",
+        ["", *header],
         [
-            [name, o.faults, f"{o.took_s:.0f}", *o.verdict, o.dropped]
+            [name, o.faults, f"{o.took_s:.0f}", *o.verdict, o.parked, o.parked_lost]
             for name, o in outcomes.items()
         ],
     )
-    if not outcomes["throttled"].is_sound:  # a failover may lose what the replica had not got
+    # A failover may lose what the replica had not got, so those runs are only reported.
+    if not all(o.is_sound for name, o in outcomes.items() if name in ("throttled", "park-on-send")):
         sys.exit("The limiter failed.")
-    if not outcomes["a broken limiter"].verdict.over_the_limit:
+    if "broken" in outcomes and not outcomes["broken"].verdict.over_the_limit:
         sys.exit("The checker missed the broken limiter.")
 
 

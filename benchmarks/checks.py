@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import asyncio
 import itertools
 import logging
-import re
 import shutil
-import statistics
 import subprocess
+import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache, partial
 from typing import Any
 
 import limits
+import limits.aio.strategies
 import pyrate_limiter as pyrate
 import throttled
+import throttled.asyncio
 
-from celery_throttle import Throttle
+from celery_throttle import Limits, Throttle
 from celery_throttle._store.buckets import TAKE, judge_command
 from tests.support.processes import RedisServer, free_port, wait_until
 
@@ -27,6 +29,8 @@ from .report import interleaved, table
 
 Check = Callable[[str], object]
 PER_HOUR = 100_000  # never reached, yet slow enough that buckets are in use between checks
+HOURLY = f"{PER_HOUR}/hour"
+HEADER = ["", "µs per check", "the fastest peer", "its µs", "our rate against it"]
 TENANTS = [f"tenant-{n}" for n in range(500)]
 MINIMAL_GCRA = """
 local time = redis.call('TIME')
@@ -38,18 +42,22 @@ return 0
 """
 
 
-def peers(server: RedisServer) -> dict[str, Check]:
-    """Each with its fastest algorithm, and with a token bucket if that is another."""
-    window = limits.strategies.FixedWindowRateLimiter(
-        limits.storage.storage_from_string(server.url)
-    )
+def peers(server: RedisServer, algorithm: str) -> dict[str, Check]:
+    """For a token bucket, each with its fastest algorithm too."""
+    storage, hourly = limits.storage.storage_from_string(server.url), limits.parse(HOURLY)
+    strategies, using = {
+        "token_bucket": (["fixed-window"], ["fixed_window", "gcra"]),
+        "fixed_window": (["fixed-window"], ["fixed_window"]),
+        "sliding_window": (["moving-window", "sliding-window-counter"], ["sliding_window"]),
+    }[algorithm]
     found: dict[str, Check] = {
-        "limits, fixed window": partial(window.hit, limits.parse(f"{PER_HOUR}/hour"))
+        f"limits, {name}": partial(limits.strategies.STRATEGIES[name](storage).hit, hourly)
+        for name in strategies
     }
-    for using in ("fixed_window", "gcra"):
+    for name in using:
         store = throttled.RedisStore(server=server.url)
-        limiter = throttled.Throttled(using=using, quota=throttled.per_hour(PER_HOUR), store=store)
-        found[f"throttled-py, {using}"] = lambda key, limit=limiter.limit: not limit(key).limited
+        limiter = throttled.Throttled(using=name, quota=throttled.per_hour(PER_HOUR), store=store)
+        found[f"throttled-py, {name}"] = lambda key, limit=limiter.limit: not limit(key).limited
 
     @cache
     def limiter_of(key: str) -> Any:
@@ -58,72 +66,111 @@ def peers(server: RedisServer) -> dict[str, Check]:
             pyrate.StateBucket(rates, store=pyrate.RedisStateStore(server.client, key))
         )
 
-    # It keeps an object, and may keep a thread, for each key: so it gets only a few.
-    found["pyrate-limiter, GCRA"] = lambda key: limiter_of(key[-1]).try_acquire(key, blocking=False)
+    if algorithm == "token_bucket":  # it may keep a thread for each key, so it gets only a few
+        found["pyrate-limiter"] = lambda key: limiter_of(key[-1]).try_acquire(key, blocking=False)
     return found
 
 
-def mean_us(check: Check, tenants: Sequence[str], times_s: list[float] | None = None) -> float:
-    marks = [time.perf_counter()]
+def mean_us(check: Check, tenants: Sequence[str]) -> float:
+    began = time.perf_counter()
     for tenant in tenants:
         if not check(tenant):
             raise AssertionError("a check was refused, so the comparison is not fair")
-        marks.append(time.perf_counter())
-    if times_s is not None:
-        times_s += [b - a for a, b in itertools.pairwise(marks)]
-    return (marks[-1] - marks[0]) / len(tenants) * 1e6
+    return (time.perf_counter() - began) / len(tenants) * 1e6
 
 
 def single_checks(server: RedisServer) -> None:
-    ours = Throttle("api", per_hour=PER_HOUR, burst=PER_HOUR, url=server.url, on_error="closed")
-    checks = {"acquire": ours.acquire, **(others := peers(server))}
-    times_s: dict[str, list[float]] = {name: [] for name in checks}
-    trials = {
-        name: partial(mean_us, check, TENANTS, times_s[name]) for name, check in checks.items()
+    def ours(name: str, **keywords: Any) -> Throttle:
+        return Throttle(name, per_hour=PER_HOUR, url=server.url, on_error="closed", **keywords)
+
+    plan = Limits(per_hour=PER_HOUR * 2, burst=PER_HOUR)
+    bucket = ours("bucket", burst=PER_HOUR)
+    contests: dict[str, dict[str, Check]] = {
+        "token_bucket": {
+            "token bucket": bucket.acquire,
+            "token bucket with overrides": ours("plans", overrides=lambda _: plan).acquire,
+        },
+        "fixed_window": {"fixed window": ours("fixed", algorithm="fixed_window").acquire},
+        "sliding_window": {"sliding window": ours("sliding", algorithm="sliding_window").acquire},
     }
-    many = partial(mean_us, lambda _: all(ours.acquire_many(TENANTS)), ["batch"])
-    took = interleaved({**trials, "acquire_many": lambda: many() / len(TENANTS)}, 41)
-    fastest = min(took[name] for name in others)
-    p99 = {name: f"{statistics.quantiles(t, n=100)[98] * 1e6:.0f}" for name, t in times_s.items()}
-    table(
-        "One thread, one limit",
-        ["", "µs per check", "p99", "rate against the fastest peer"],
-        [
-            [name, f"{us:.1f}", p99.get(name, ""), f"{fastest / us:.2f}x"]
-            for name, us in took.items()
-        ],
-    )
+    rows = []
+    for algorithm, checks in contests.items():
+        others = peers(server, algorithm)
+        trials = {name: partial(mean_us, c, TENANTS) for name, c in {**checks, **others}.items()}
+        if algorithm == "token_bucket":
+            many = partial(mean_us, lambda _: all(bucket.acquire_many(TENANTS)), ["batch"])
+            trials["acquire_many"] = lambda many=many: many() / len(TENANTS)
+        rows += against_the_fastest(interleaved(trials, 31), others)
+    table("One thread, one limit", HEADER, rows)
+
+
+def against_the_fastest(took_us: dict[str, float], others: Collection[str]) -> list[list[str]]:
+    peer = min(others, key=took_us.__getitem__)
+    return [
+        [name, f"{us:.1f}", peer, f"{took_us[peer]:.1f}", f"{took_us[peer] / us:.2f}x"]
+        for name, us in took_us.items()
+        if name not in others
+    ]
+
+
+def on_the_event_loop(server: RedisServer) -> None:
+    ours = Throttle("aio", per_hour=PER_HOUR, burst=PER_HOUR, url=server.url, on_error="closed")
+    storage = limits.storage.storage_from_string("async+" + server.url, implementation="redispy")
+    window = limits.aio.strategies.FixedWindowRateLimiter(storage)
+    others: dict[str, Any] = {"limits": partial(window.hit, limits.parse(HOURLY))}
+    for name in ("fixed_window", "gcra"):
+        store = throttled.asyncio.RedisStore(server=server.url)
+        quota = throttled.asyncio.per_hour(PER_HOUR)
+        limiter = throttled.asyncio.Throttled(using=name, quota=quota, store=store)
+        others[f"throttled-py, {name}"] = limiter.limit
+
+    async def caller(check: Any, tenants: Sequence[str]) -> None:
+        for tenant in tenants:
+            if not (answer := await check(tenant)) or getattr(answer, "limited", False):
+                raise AssertionError("a check was refused, so the comparison is not fair")
+
+    async def trial(check: Any, callers: int) -> float:
+        began = time.perf_counter()
+        await asyncio.gather(*(caller(check, TENANTS[n::callers]) for n in range(callers)))
+        return (time.perf_counter() - began) / len(TENANTS) * 1e6
+
+    run, rows = asyncio.new_event_loop().run_until_complete, []
+    for callers in (1, 50):
+        checks = {f"aio.acquire, {callers} at once": ours.aio.acquire, **others}
+        trials = {n: lambda c=c, count=callers: run(trial(c, count)) for n, c in checks.items()}
+        rows += against_the_fastest(interleaved(trials, 15), others)
+    table("asyncio", HEADER, rows)
 
 
 def on_the_server(server: RedisServer) -> None:
     if not shutil.which("redis-benchmark"):
         print("\nThe script on the server: skipped, since redis-benchmark is not on PATH")
         return
-    ours = Throttle("api", per_hour=PER_HOUR, burst=PER_HOUR, url=server.url)
-    ours.acquire("loads the script")
-    packed = judge_command([ours._budget().bucket("__rand_int__", 1)], TAKE).packed
-    minimal = [
-        "EVALSHA",
-        server.client.script_load(MINIMAL_GCRA),
-        1,
-        "gcra:__rand_int__",
-        36000,
-        3.6e9,
-    ]
+    plan = {"per_minute": 6000, "burst": PER_HOUR, "per_day": 10**7}
+    shapes: dict[str, dict[str, Any]] = {
+        "token bucket": {"per_hour": PER_HOUR, "burst": PER_HOUR},
+        "per_minute, burst and per_day": plan,
+        "the same as a fixed window": {**plan, "algorithm": "fixed_window"},
+    }
+    script = server.client.script_load(MINIMAL_GCRA)
+    commands = {"a minimal GCRA": ["EVALSHA", script, 1, "gcra:__rand_int__", 36000, 3.6e9]}
+    for index, (name, keywords) in enumerate(shapes.items()):
+        ours = Throttle(f"shape{index}", url=server.url, **keywords)
+        ours.acquire("loads the script")
+        packed = judge_command([ours._budget().bucket("__rand_int__", 1)], TAKE).packed
+        commands[name] = packed.decode().split("\r\n")[2::2]
 
-    def rate(command: Sequence[object]) -> float:
-        options = f"-p {server.port} -n 40000 -P 50 -c 2 -r 500 --csv".split()
-        output = subprocess.check_output(
-            ["redis-benchmark", *options, *map(str, command)], text=True
-        )
-        return float(re.findall(r'","([\d.]+)"', output.splitlines()[-1])[0])
+    def script_us(command: Sequence[object]) -> float:
+        server.client.config_resetstat()
+        options = f"-p {server.port} -n 20000 -P 50 -c 2 -r 500 --csv".split()
+        subprocess.check_output(["redis-benchmark", *options, *map(str, command)])
+        return server.client.info("commandstats")["cmdstat_evalsha"]["usec_per_call"]
 
-    commands = {"ours": packed.decode().split("\r\n")[2::2], "a minimal GCRA": minimal}
-    rates = interleaved({name: partial(rate, command) for name, command in commands.items()}, 9)
+    took = interleaved({name: partial(script_us, c) for name, c in commands.items()}, 11)
     table(
-        "The script on the server, pipelined",
-        ["", "per second", "ratio"],
-        [[name, f"{r:,.0f}", f"{r / rates['a minimal GCRA']:.2f}x"] for name, r in rates.items()],
+        "Redis's own time for a check",
+        ["", "µs", "ratio"],
+        [[name, f"{us:.1f}", f"{us / took['a minimal GCRA']:.2f}x"] for name, us in took.items()],
     )
 
 
@@ -163,7 +210,8 @@ def algorithms(server: RedisServer) -> None:
     )
 
 
-def many_tenants(folder: str) -> None:
+def many_tenants(first: RedisServer) -> None:
+    folder = first.folder
     with RedisServer(folder).start() as small, RedisServer(folder).start() as large:
         trials, grown = {}, {}
         for count, server in ((10_000, small), (100_000, large)):
@@ -181,9 +229,9 @@ def many_tenants(folder: str) -> None:
         took = interleaved(trials, 21)
         large.client.flushall()
         Throttle("api", per_second=1, url=large.url).acquire_many(tenants)
-        wait_until(lambda: not large.client.dbsize())
+        wait_until(lambda: large.client.dbsize() == 1)  # the list of throttles
     table(
-        "Active tenants (every key was gone once they were idle)",
+        "Active tenants (their keys were gone once they were idle)",
         ["", "µs per check", "client memory, kB"],
         [[f"{n:,}", f"{took[n]:.0f}", f"{grown[n] / 1e3:.0f}"] for n in took],
     )
@@ -192,10 +240,9 @@ def many_tenants(folder: str) -> None:
 def main() -> None:
     logging.disable(logging.WARNING)  # the local fallback is measured in an outage
     with tempfile.TemporaryDirectory() as folder, RedisServer(folder).start() as server:
-        single_checks(server)
-        on_the_server(server)
-        algorithms(server)
-        many_tenants(folder)
+        for part in (single_checks, on_the_event_loop, on_the_server, algorithms, many_tenants):
+            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+                part(server)
 
 
 if __name__ == "__main__":

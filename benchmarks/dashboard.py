@@ -13,7 +13,7 @@ from celery_throttle._store.backlog import backlogs
 from celery_throttle._store.lines import Line, line_id
 from celery_throttle._store.plans import to_json
 from celery_throttle._tasks import config
-from tests.dashboard_tools import Dashboard
+from tests.support.dashboard import Dashboard
 from tests.support.fleet import Fleet
 from tests.support.processes import RedisServer
 

@@ -11,11 +11,18 @@ from typing import Any, NamedTuple
 
 from tests.support.fleet import excess
 
+from . import fairness
 from .report import table
 from .stage import stage
 
-RATE, FLOOD, OTHERS_PER_S, PATIENCE_S = 50, 600, 5, 20
+RATE, FLOOD, OTHERS_PER_S, PATIENCE_S, TASK_S = 50, 600, 5, 20, 0.03
 FREEZE_AT_S, FREEZE_S = 4, 3
+LIMITERS = {
+    "celery_throttle": "ours",
+    "Celery's rate_limit": "rate_limit",
+    "celery-heimdall": "celery-heimdall",
+    "throttled-py with retry": "throttled-py",
+}
 CHART = Path(__file__).parents[1] / "docs" / "flood.svg"
 
 
@@ -32,7 +39,9 @@ def run(limiter: str, *, backlog: str = "redis", freeze: bool = False) -> Run:
         fleet.start(2).send("warm-up", 4)
         fleet.wait_for(4)
         pushes, began, sent = server.calls("lpush"), time.monotonic(), 0
-        threading.Thread(target=fleet.send, args=("flood", FLOOD)).start()
+        threading.Thread(
+            target=fleet.send, args=("flood", FLOOD), kwargs={"seconds": TASK_S}
+        ).start()
         while sent < OTHERS_PER_S * FLOOD / RATE or (
             len(fleet.events(tenant="flood")) < FLOOD and time.monotonic() < began + PATIENCE_S
         ):
@@ -42,7 +51,7 @@ def run(limiter: str, *, backlog: str = "redis", freeze: bool = False) -> Run:
             ):
                 for worker in fleet.workers:
                     worker.freeze() if sent == FREEZE_AT_S * OTHERS_PER_S else worker.thaw()
-            fleet.send(f"other-{sent}")
+            fleet.send(f"other-{sent}", seconds=TASK_S)
             sent += 1
             time.sleep(max(0, began + sent / OTHERS_PER_S - time.monotonic()))
         flood = fleet.wait_for(0, tenant="flood")
@@ -79,54 +88,57 @@ def frozen() -> None:
     )
 
 
-def draw(runs: dict[str, Run], path: Path) -> None:
+def draw(runs: dict[str, Run], busy: dict[str, fairness.Outcome], path: Path) -> None:
     import matplotlib
     from matplotlib.figure import Figure
 
     matplotlib.rcParams.update({"svg.fonttype": "none", "font.size": 9})
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    starts, waits = figure.subplots(1, 2)
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    waits, starts = figure.subplots(1, 2)
     for name, result in runs.items():
-        style = {"label": name, "linewidth": 2.2 if name == "celery_throttle" else 1.1}
         times = [start["at"] - result.began for start in result.flood]
-        starts.plot(times, range(1, len(times) + 1), **style)
-        others = sorted(
-            (s["sent_at"] - result.began, s["at"] - s["sent_at"]) for s in result.others
-        )
-        waits.plot([at for at, _ in others], [wait for _, wait in others], **style)
-        if unstarted := result.others_sent - len(others):
-            waits.text(
-                0.98,
-                0.97,
-                f"{name}: {unstarted} never started",
-                ha="right",
-                va="top",
-                transform=waits.transAxes,
-            )
+        width = 2.2 if name == "celery_throttle" else 1.1
+        starts.plot(times, range(1, len(times) + 1), label=name, linewidth=width)
     starts.plot([0, FLOOD / RATE], [0, FLOOD], ":", color="black", linewidth=1, label="the limit")
     starts.set(
-        title=f"One tenant's {FLOOD} tasks, limited to {RATE} a second",
+        title=f"The limit binds: {FLOOD} tasks of {TASK_S} s at {RATE} a second",
         xlabel="seconds",
         ylabel="started",
     )
-    waits.set(title="Other tenants' tasks", xlabel="sent at, seconds", ylabel="waited, seconds")
     starts.legend(frameon=False)
+    counts = [len(outcome.quiet_waits_s) for outcome in busy.values()]
+    bars = waits.barh(list(busy), counts, color=[f"C{n}" for n in range(len(busy))], height=0.6)
+    waits.bar_label(bars, list(map(quiet_figure, busy.values())), padding=4)
+    waits.set(
+        title="The pool binds: 400 tasks of 0.5 s",
+        xlabel=f"another tenant's tasks that started within 12 s, of {fairness.QUIET_TASKS}",
+        xlim=(0, fairness.QUIET_TASKS * 1.9),
+        xticks=range(0, fairness.QUIET_TASKS + 1, 2),
+    )
+    waits.invert_yaxis()
     for axes in (starts, waits):
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, metadata={"Date": None, "Creator": None})
 
 
+def quiet_figure(outcome: fairness.Outcome) -> str:
+    waits_s = outcome.quiet_waits_s
+    return f"{len(waits_s)}, worst wait {max(waits_s):.2f} s" if waits_s else "none"
+
+
 def main() -> None:
-    runs = {
-        "celery_throttle": run("ours"),
-        "Celery's rate_limit": run("rate_limit"),
-        "celery-heimdall": run("celery-heimdall"),
-        "throttled-py with retry": run("throttled-py"),
-    }
-    draw(runs, Path(sys.argv[1]) if sys.argv[1:] else CHART)
+    flood = fairness.Flood(1, 400, 0.5, {"per_second": 16, "burst": 500})
+    busy = {name: fairness.run(flood, limiter) for name, limiter in LIMITERS.items()}
+    table(
+        str(flood),
+        ["", f"quiet tasks started, of {fairness.QUIET_TASKS}"],
+        [[name, quiet_figure(outcome)] for name, outcome in busy.items()],
+    )
+    runs = {name: run(limiter) for name, limiter in LIMITERS.items()}
+    draw(runs, busy, Path(sys.argv[1]) if sys.argv[1:] else CHART)
     runs['ours, backlog "broker"'] = run("ours", backlog="broker")
     table(
-        f"{FLOOD} tasks of one tenant at {RATE} a second; others send {OTHERS_PER_S} a second",
+        f"{FLOOD} tasks of {TASK_S} s at {RATE} a second; others send {OTHERS_PER_S} a second",
         [
             "",
             "ran",

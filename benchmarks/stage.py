@@ -35,7 +35,9 @@ def stage(
         yield fleet, server
 
 
-def messages(fleet: Fleet, server: RedisServer, tenants: Sequence[str]) -> list[str]:
+def messages(
+    fleet: Fleet, server: RedisServer, tenants: Sequence[str], seconds: float = 0
+) -> list[str]:
     """One message for each entry, to push at once: sending them would take the workers' CPU."""
     fleet.send("model", queue="model")
     model, made = json.loads(server.client.rpop("model")), []
@@ -44,7 +46,7 @@ def messages(fleet: Fleet, server: RedisServer, tenants: Sequence[str]) -> list[
     for n, tenant in enumerate(tenants):
         task_id = str(uuid.uuid4())
         model["body"] = base64.b64encode(
-            json.dumps([[tenant, n, 0, 0], {}, embed]).encode()
+            json.dumps([[tenant, n, seconds, 0], {}, embed]).encode()
         ).decode()
         model["headers"].update(id=task_id, root_id=task_id)
         model["properties"].update(correlation_id=task_id, delivery_tag=str(uuid.uuid4()))
@@ -52,15 +54,6 @@ def messages(fleet: Fleet, server: RedisServer, tenants: Sequence[str]) -> list[
     return made
 
 
-def dropped_by_kombu(broker: RedisServer, pushed: int, pushes: int) -> int:
-    """Messages popped by a worker that died before it recorded them, with one HSET each.
-    `pushed` and `pushes` are our own messages and commands. `broker` must do nothing else."""
-    moved = broker.calls("lpush") + broker.calls("rpush") - pushes
-    return pushed + moved - broker.calls("hset") - broker.client.llen("celery")
-
-
-def push(server: RedisServer, made: Sequence[str]) -> int:
-    """Returns the number of commands."""
-    for start in (starts := range(0, len(made), 1000)):
+def push(server: RedisServer, made: Sequence[str]) -> None:
+    for start in range(0, len(made), 1000):
         server.client.lpush("celery", *made[start : start + 1000])
-    return len(starts)

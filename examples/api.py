@@ -1,4 +1,4 @@
-"""A stand-in for someone else's API: 20 calls a second for each tenant, in bursts of 20."""
+"""A stand-in for someone else's API. A call takes 0.2 s; each tenant may make 20 a second."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from collections import defaultdict
 from dataclasses import asdict, dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-RATE, BURST = 20, 20
+RATE, BURST, CALL_S = 20, 20, 0.2
 
 
 @dataclass
@@ -37,6 +37,7 @@ class Handler(BaseHTTPRequestHandler):
                 tenant.served.append((now, float(waited or 0)))
             else:
                 tenant.refused += 1
+        time.sleep(CALL_S * allowed)
         self.send_response(200 if allowed else 429)
         if not allowed:
             self.send_header("Retry-After", "1")

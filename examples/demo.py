@@ -1,5 +1,6 @@
 """`make demo`: Redis, the API, two workers and the producer, all gone again at the end."""
 
+import argparse
 import os
 import signal
 import sys
@@ -7,10 +8,14 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from tests.support.dashboard import Dashboard
 from tests.support.processes import Process, RedisServer, Worker, free_port
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dashboard", action="store_true", help="Serve it, and repeat the demo.")
+    has_dashboard = parser.parse_args().dashboard
     for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(1))  # by way of the clean-up
     print("Starting Redis, an API with a limit of its own, and two workers...", flush=True)
@@ -31,7 +36,13 @@ def main() -> None:
 
         from . import producer  # which reads the variables above
 
-        producer.main()
+        if not has_dashboard:
+            return producer.main()
+        dashboard = Dashboard("examples.tasks", Path(folder), "--allow-changes")
+        url = stack.enter_context(dashboard).start().ready().url
+        while True:
+            print(f"\nThe dashboard is at {url}. Press Ctrl-C to stop.\n", flush=True)
+            producer.main(patience_s=86400)  # a tenant may be paused there
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""One tenant floods while three trickle. Shows what the API saw."""
+"""Two tenants flood while two trickle. Shows what the API saw."""
 
 import sys
 import time
@@ -9,8 +9,7 @@ import requests
 
 from .tasks import API_URL, sync_order
 
-FLOOD, TRICKLE, SMALL = 250, 20, ("acme", "globex", "initech")
-PATIENCE_S = 60
+FLOODS, TRICKLES = {"flood": 150, "free": 36}, {"acme": 20, "globex": 20}
 
 
 def seen_by_api() -> dict[str, Any]:
@@ -19,12 +18,12 @@ def seen_by_api() -> dict[str, Any]:
         return session.get(API_URL, timeout=10).json()
 
 
-def main() -> None:
+def main(patience_s: int = 60) -> None:
     earlier = {name: len(tenant["served"]) for name, tenant in seen_by_api().items()}
-    totals, sent = {"flood": FLOOD, **dict.fromkeys(SMALL, TRICKLE)}, Counter[str]()
-    for tick in range(PATIENCE_S * 2):
+    totals, sent = FLOODS | TRICKLES, Counter[str]()
+    for tick in range(patience_s * 2):
         for name, total in totals.items():
-            for _ in range(min(total - sent[name], FLOOD if name == "flood" else 1)):
+            for _ in range(min(total - sent[name], FLOODS.get(name, 1))):
                 sync_order.delay(name, time.time())
                 sent[name] += 1
         time.sleep(0.5)
@@ -42,9 +41,11 @@ def main() -> None:
         if all(len(served[name]) >= total for name, total in totals.items()):
             break
     else:
-        sys.exit(f"Not finished after {PATIENCE_S} s. Are the workers running?")
+        sys.exit(f"Not finished after {patience_s} s. Are the workers running?")
 
-    print("\nEach tenant may start 20 tasks a second, after a burst of 10.")
+    print("\nA call takes 0.2 s, so the four processes can make 20 calls a second in all.")
+    print("`flood` is held by the pool, and `free` by its limit of 3 a second.")
+    print("The others wait for neither, only for the next free process.\n")
     print("tenant   tasks  per second  worst wait")
     for name, calls in served.items():
         rate = (len(calls) - 1) / (calls[-1][0] - calls[0][0])

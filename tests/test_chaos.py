@@ -16,6 +16,5 @@ def test_the_checker_catches_a_broken_limiter(stack):
 
 
 def test_nothing_is_lost_or_over_the_limit_under_every_fault(stack):
-    faults = [*chaos.WORKER_FAULTS, *chaos.REDIS_FAULTS]
-    outcome = chaos.run("ours", tasks=500, tenants=25, seed=1, faults=faults)
-    assert outcome.is_sound, outcome
+    outcome = chaos.run("ours", tasks=500, tenants=25, seed=1, faults=chaos.FAULTS)
+    assert outcome.is_sound and outcome.parked > 100, outcome

@@ -24,7 +24,7 @@ from celery_throttle._operations.dashboard import history, ids, readings, tenant
 from celery_throttle._operations.queues import QueueFigures
 from celery_throttle._operations.web_command import web as command
 
-from .django_tools import site, users
+from .support.django_site import site, users
 from .support.processes import wait_until
 
 BASE = "/ops/throttle/"

@@ -17,8 +17,8 @@ from celery_throttle._limiter import throttle as throttle_module
 from celery_throttle._operations import survey
 
 from .conftest import missing
-from .dashboard_tools import Dashboard, chromium_binary, launch
-from .django_tools import site, users
+from .support.dashboard import Dashboard, chromium_binary, launch
+from .support.django_site import site, users
 from .support.processes import wait_until
 
 PATIENCE_MS = 60_000

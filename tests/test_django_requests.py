@@ -12,7 +12,7 @@ from django.urls import path
 from celery_throttle import wsgi
 from celery_throttle.django import TenantThrottle, ThrottleMiddleware
 
-from .django_tools import site, users
+from .support.django_site import site, users
 from .support.processes import wait_until
 
 OURS = ["celery_throttle.django.ThrottleMiddleware"]

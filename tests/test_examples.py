@@ -4,11 +4,14 @@ import re
 import shlex
 import subprocess
 import sys
+import urllib.request
 
 import psutil
 import yaml
 
-from .support.processes import ROOT, Process, RedisServer, free_port, wait_until
+from celery_throttle import Throttle
+
+from .support.processes import ROOT, Process, RedisServer, Worker, free_port, wait_until
 
 
 def test_plan_tiers(throttle_clock, capsys):
@@ -25,12 +28,42 @@ def test_llm(throttle_clock, capsys):
     assert re.findall(r"(\d+) left", capsys.readouterr().out) == ["19", "28998"]
 
 
+def example_worker(stack, server, tmp_path, module, *options):
+    worker = Worker(module, "w", tmp_path, "-c", "2", *options, env={"BROKER_URL": server.url})
+    return stack.enter_context(worker).start().ready()
+
+
+def test_the_webhook_syncs_only_the_latest_version(stack, server, tmp_path):
+    worker = example_worker(stack, server, tmp_path, "examples.webhook")
+    subprocess.run([sys.executable, "-m", "examples.webhook"], env=worker.env, cwd=ROOT, check=True)
+    worker.wait_for_log("synced version 20 of plan").wait_for_log("synced version 20 of budget")
+    assert worker.logs().count("synced version") <= 6
+
+
+def test_the_beat_task_skips_runs(stack, server, tmp_path):
+    beat = ["--beat", "--schedule", tmp_path / "schedule"]
+    worker = example_worker(stack, server, tmp_path, "examples.beat", *beat)
+    wait_until(lambda: worker.logs().count("finished") >= 2, what=worker.logs)
+    assert re.findall("began|finished", worker.logs())[:4] == ["began", "finished"] * 2
+    reports = Throttle("examples.beat.refresh_report", concurrency=1, url=server.url)
+    assert reports.status().dropped >= 2 and reports.status().waiting == 0
+
+
+def test_the_demo_can_leave_the_dashboard_running(stack, tmp_path):
+    command = [sys.executable, "-m", "examples.demo", "--dashboard"]
+    demo = stack.enter_context(Process(command, tmp_path / "log")).start()
+    stack.callback(demo.stop)  # so that it ends what it started
+    url = re.search(r"is at (\S+)\. ", demo.wait_for_log("is at").logs())[1]
+    fetch = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+    wait_until(lambda: b"celery" in fetch(url + "api/queues").read())
+
+
 def test_the_demo_reports_and_leaves_no_process(stack, tmp_path):
     demo = stack.enter_context(Process([sys.executable, "-m", "examples.demo"], tmp_path / "log"))
     demo.start().wait_for_log("flood ")
     started = psutil.Process(demo.popen.pid).children(recursive=True)
     assert demo.popen.wait() == 0, demo.logs()
-    assert re.search(r"flood +250 .*429s from the API: \d+", demo.logs(), re.DOTALL)
+    assert re.search(r"flood +150 .*429s from the API: \d+", demo.logs(), re.DOTALL)
 
     def is_gone(process):
         try:

@@ -21,7 +21,7 @@ from .._store.process import logger
 from .._values import parsing
 from .._values.limits import LIMIT_KEYWORDS, from_keywords, lifted, merged
 from .._values.tenants import printable
-from . import display, doctor, queues, survey
+from . import display, doctor, queues, survey, web_command
 
 _LISTED = 10
 
@@ -44,6 +44,9 @@ class _Group(click.Group):
 @click.group(cls=_Group)
 def throttle() -> None:
     """See and steer per-tenant rate limits."""
+
+
+throttle.add_command(web_command.web)
 
 
 def _app() -> Any:

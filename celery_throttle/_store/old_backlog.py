@@ -59,7 +59,7 @@ class OldBacklog:
         return LineFacts(self._command("ZCARD", key), oldest_us(self.server, key), first)
 
     def find(self, task_id: str) -> tuple[Description, int] | None:
-        place = self._command("HGET", self._schedule + ":tasks", task_id)
+        place = self._command("HGET", self._schedule + ":tasks", task_id.encode(errors="replace"))
         if not place:
             return None
         entry, _, line_id = place.partition(b" ")

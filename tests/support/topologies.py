@@ -47,13 +47,10 @@ class Sentinels:
 class Cluster:
     """Three masters."""
 
-    def __init__(self, folder, stack):
-        self.nodes = []
-        for _ in range(3):
-            node = RedisServer(
-                folder, "--cluster-enabled", "yes", "--cluster-require-full-coverage", "no"
-            )
-            self.nodes.append(stack.enter_context(node).start())
+    def __init__(self, folder, stack, *options):
+        options += ("--cluster-enabled", "yes", "--cluster-require-full-coverage", "no")
+        self._start_node = lambda: stack.enter_context(RedisServer(folder, *options)).start()
+        self.nodes, self.options = [self._start_node() for _ in range(3)], None
         for index, node in enumerate(self.nodes):
             slots = range(16384 * index // 3, 16384 * (index + 1) // 3)
             node.client.execute_command("CLUSTER", "ADDSLOTS", *slots)
@@ -62,6 +59,24 @@ class Cluster:
             self.nodes[0].client.execute_command("CLUSTER", "MEET", "127.0.0.1", node.port)
         wait_until(lambda: all(self._is_ready(node) for node in self.nodes))
         self.url = f"redis+cluster://127.0.0.1:{self.nodes[0].port}"
+
+    def add_replica(self):
+        """For the shard that holds the parked tasks, which becomes `master`."""
+        slot = self.nodes[0].client.execute_command("CLUSTER", "KEYSLOT", "{!}")
+        self.master, self.replica = self.nodes[slot * 3 // 16384], self._start_node()
+        self.master.client.config_set("repl-diskless-sync-delay", 0)
+        self.replica.client.execute_command("CLUSTER", "MEET", "127.0.0.1", self.master.port)
+        wait_until(lambda: self._is_ready(self.replica))
+        master_id = self.master.client.execute_command("CLUSTER", "MYID")
+        self.replica.client.execute_command("CLUSTER", "REPLICATE", master_id)
+        return self
+
+    def fail_over(self):
+        """Kills `master`, and has its replica take over."""
+        self.master.kill()
+        self.replica.client.execute_command("CLUSTER", "FAILOVER", "FORCE")
+        wait_until(lambda: self.replica.client.info()["role"] == "master")
+        self.master = self.replica
 
     @staticmethod
     def _is_ready(node):

@@ -109,9 +109,7 @@ class Pages:
 
     def find(self, text: str) -> Json:
         """Which page to open. Any text may be a tenant's id, so that is the fallback."""
-        is_task = False
-        with suppress(UnicodeEncodeError):  # the old format stores no id with a lone surrogate
-            is_task = any(directory.find(text) for directory in directories(self._store()))
+        is_task = any(directory.find(text) for directory in directories(self._store()))
         return {"page": "task" if is_task else "tenant", "key": named(text)["key"]}
 
     def _store(self) -> Store:

@@ -4,19 +4,12 @@ import re
 import shutil
 import sys
 
-from .support.processes import Process
-
-CELERY = """
-from celery.__main__ import main
-from celery_throttle._operations import cli, web_command
-cli.throttle.add_command(web_command.web)
-main()
-"""
+from .processes import Process
 
 
 class Dashboard(Process):
     def __init__(self, app, folder, *options, env=None):
-        command = [sys.executable, "-c", CELERY, "-A", app, "throttle", "web", "--port", "0"]
+        command = [sys.executable, "-m", "celery", "-A", app, "throttle", "web", "--port", "0"]
         super().__init__([*command, *options], folder / "dashboard.log", env)
 
     def ready(self):
