@@ -51,7 +51,7 @@ def peers(server: RedisServer, algorithm: str) -> dict[str, Check]:
         "sliding_window": (["moving-window", "sliding-window-counter"], ["sliding_window"]),
     }[algorithm]
     found: dict[str, Check] = {
-        f"limits, {name}": partial(limits.strategies.STRATEGIES[name](storage).hit, hourly)
+        f"limits, {name}": partial(limits.strategies.STRATEGIES[name](storage).hit, hourly, name)
         for name in strategies
     }
     for name in using:
@@ -95,6 +95,7 @@ def single_checks(server: RedisServer) -> None:
     }
     rows = []
     for algorithm, checks in contests.items():
+        server.client.flushall()
         others = peers(server, algorithm)
         trials = {name: partial(mean_us, c, TENANTS) for name, c in {**checks, **others}.items()}
         if algorithm == "token_bucket":

@@ -28,7 +28,7 @@ def starts(throttle, clock, tries=12):
     "meanwhile",
     [Limits(per_second=5), Limits(concurrency=1), Limits(per_minute=9, algorithm="fixed_window")],
 )
-@pytest.mark.parametrize("target", ["a", None])
+@pytest.mark.parametrize("target", ["a", Throttle.ALL])
 def test_a_quotas_count_survives_any_change_of_limits(clock, quota, meanwhile, target):
     throttle = Throttle("api", **{quota: 10})
     assert starts(throttle, clock) == 10
@@ -48,7 +48,7 @@ def test_a_quotas_count_survives_a_deploy_without_it_and_a_change_of_plan(clock)
     assert starts(Throttle("api", per_day=10), clock) <= 4
 
 
-@pytest.mark.parametrize("target", ["a", None])
+@pytest.mark.parametrize("target", ["a", Throttle.ALL])
 def test_a_temporary_override_gives_way_to_the_one_before(clock, target):
     throttle = Throttle("api", per_minute=10)
     throttle.set_limits(target, Limits(per_minute=20))

@@ -1,5 +1,6 @@
 """Everything in examples/, and docker-compose.yml without Docker."""
 
+import json
 import re
 import shlex
 import subprocess
@@ -8,8 +9,6 @@ import urllib.request
 
 import psutil
 import yaml
-
-from celery_throttle import Throttle
 
 from .support.processes import ROOT, Process, RedisServer, Worker, free_port, wait_until
 
@@ -45,8 +44,9 @@ def test_the_beat_task_skips_runs(stack, server, tmp_path):
     worker = example_worker(stack, server, tmp_path, "examples.beat", *beat)
     wait_until(lambda: worker.logs().count("finished") >= 2, what=worker.logs)
     assert re.findall("began|finished", worker.logs())[:4] == ["began", "finished"] * 2
-    reports = Throttle("examples.beat.refresh_report", concurrency=1, url=server.url)
-    assert reports.status().dropped >= 2 and reports.status().waiting == 0
+    status = [sys.executable, "-m", "celery", "-A", "examples.beat", "throttle", "status", "--json"]
+    (found,) = json.loads(subprocess.check_output(status, env=worker.env, cwd=ROOT))
+    assert found["dropped"] >= 2 and found["waiting"] == 0
 
 
 def test_the_demo_can_leave_the_dashboard_running(stack, tmp_path):

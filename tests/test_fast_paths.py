@@ -43,7 +43,8 @@ def figures(decision):
 
 
 @pytest.mark.core
-@settings(max_examples=40)
+@pytest.mark.parametrize("clock", ["redis"], indirect=True)
+@settings(max_examples=60)
 @given(limits=limits, algorithm=algorithms, burst=st.sampled_from([None, 3, 6]), calls=calls)
 def test_acquire_in_all_its_forms(clock, limits, algorithm, burst, calls):
     clock.move_to(START)
@@ -117,12 +118,12 @@ class TestOnTheEventLoop:
         asyncio.run(main())
 
     def test_controls_a_lost_script_and_an_outage(self, make, server, monkeypatch):
-        throttle = make(per_hour=5, burst=5, on_error="deny")
+        throttle = make(per_hour=5, burst=5, on_error="closed")
 
         async def main():
             await self.warm(throttle, monkeypatch)
             throttle.pause("paused"), throttle.set_limits("more", Limits(per_hour=9, burst=9))
-            assert (await throttle.aio.acquire("paused")).limited_by == "pause"
+            assert (await throttle.aio.acquire("paused")).limited_by == "paused"
             assert (await throttle.aio.acquire("more")).remaining == 8
             server.client.script_flush()
             assert (await throttle.aio.acquire("a")).remaining == 4

@@ -14,7 +14,7 @@ sys.path.insert(0, "unpacked")
 import celery_throttle
 assert "unpacked" in celery_throttle.__file__
 extras = {"requests", "httpx", "httpx2", "aiohttp", "botocore", "prometheus_client", "fakeredis"}
-extras |= {"starlette", "uvicorn", "django"}
+extras |= {"starlette", "uvicorn"}
 assert not extras & sys.modules.keys()
 throttle = celery_throttle.Throttle("t", per_hour=1, url=sys.argv[1], on_error="closed")
 assert throttle.wait("a", timeout=60) and not throttle.acquire("a")

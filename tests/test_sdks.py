@@ -66,6 +66,7 @@ def test_a_wait_that_would_meet_the_time_limit_sends_the_task_back(fleet):
         assert (bodies_run(workers, source), len(api.bodies)) == ([0, 0], 4)
     for how in ("wait", "hold", "direct call"):
         workers.app.send_task("waits", (how, how))
+    workers.wait_for(9, "body", timeout_s=20)
     workers.app.send_task("plain").get(20)  # none of them holds the only process
     assert (len(workers.events("body")), workers.events("failure")) == (9, [])
 

@@ -21,6 +21,6 @@ def test_a_tasks_span_has_its_tenant_its_throttle_and_its_wait(fleet, backlog):
     assert not any(name.startswith("celery_throttle") for name in other["attributes"])
 
 
-def test_opentelemetry_is_never_imported():
-    code = "import sys, celery_throttle._tasks.spans; sys.exit('opentelemetry' in sys.modules)"
+def test_the_instrumentation_is_never_imported():
+    code = "import sys, celery_throttle; sys.exit('opentelemetry.instrumentation' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -44,7 +44,7 @@ declared: weakref.WeakSet[Throttle] = weakref.WeakSet()
 
 
 class Throttle:
-    """A named budget with one bucket per tenant, across all processes that use its Redis.
+    """Keeps each tenant to its limits, across all processes that use the same name and Redis.
 
     It takes the keywords of `Limits`. Inside a throttled task, `tenant` defaults to that task's.
 
@@ -137,7 +137,7 @@ class Throttle:
         return express.take(tenant, _cost(cost))
 
     def acquire_many(self, tenants: Iterable[object], cost: float = 1) -> list[Decision]:
-        """`acquire` for each of `tenants`, pipelined. The decisions are in the same order."""
+        """Calls `acquire` for each of `tenants` in few round trips, and keeps their order."""
         if isinstance(tenants, (str, bytes)):
             raise TypeError("acquire_many takes a list of tenants, not one tenant")
         express, ids = self._express(), [normalise(tenant) for tenant in tenants]
@@ -155,7 +155,7 @@ class Throttle:
     def hold(
         self, tenant: object = None, cost: float = 1, timeout: float | None = None
     ) -> AbstractContextManager[Decision]:
-        """`wait` as a context manager that also holds a concurrency slot."""
+        """Waits like `wait`, then holds a concurrency slot until the `with` block ends."""
         return self._turn(tenant, cost, timeout, slot=True)
 
     def adjust(self, tenant: object = None, amount: float | None = None) -> None:
@@ -187,7 +187,7 @@ class Throttle:
         return observing.observe(self._claim(tenant, 0), reply).pause_s
 
     def status(self, tenant: object = None) -> Status:
-        """Limits in force, use, waiting tasks, any pause and the time to drain. Charges nothing."""
+        """Reports the limits in force, their use, any pause and the backlog. Charges nothing."""
         budget, who, _ = self._claim(tenant, 0)
         return status(budget, who)
 
@@ -199,10 +199,11 @@ class Throttle:
         )
 
     def pause(self, tenant: object = None, seconds: float | None = None) -> None:
-        """Nothing starts for `seconds`, or until `resume`."""
+        """Stops all starts for `seconds`, or until `resume`."""
         control.pause(self._budget(), self._target(tenant), optional_seconds("seconds", seconds))
 
     def resume(self, tenant: object = None) -> None:
+        """Ends a pause, whoever began it."""
         control.resume(self._budget(), self._target(tenant))
 
     def reset(self, tenant: object = None) -> None:
@@ -215,7 +216,7 @@ class Throttle:
 
     @cached_property
     def aio(self) -> AsyncThrottle:
-        """`acquire`, `wait`, `hold`, `adjust` and `observe` for asyncio."""
+        """Offers `acquire`, `wait`, `hold`, `adjust` and `observe` to asyncio code."""
         return AsyncThrottle(self)
 
     def _express(self, runtime: Runtime | None = None) -> Express:
