@@ -59,6 +59,15 @@ def test_only_the_newest_runs_and_in_the_oldest_ones_place(fleet):
     assert states(results).count("REVOKED") == 9
 
 
+def test_a_retry_does_not_replace_a_newer_task(fleet):
+    workers = fleet(per_second=100, options={"coalesce": "tenant_id"}).start()
+    (newer,) = workers.park("a", ())
+    retry = workers.app.send_task("act", ("a", 1), retries=1)
+    assert workers.wait_for(1, "dropped")[0]["task_id"] == retry.id
+    workers.throttle().resume("a")
+    assert newer.get(60) == 0
+
+
 def test_neither_a_running_task_nor_one_with_dependents_is_replaced(fleet):
     workers = fleet(per_second=100, options={"coalesce": "tenant_id"}).start()
     app = workers.app

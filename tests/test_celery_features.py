@@ -59,6 +59,28 @@ def test_a_task_that_is_sent_back_during_a_shutdown_runs_on_the_next_worker(
     assert (result.get(60), len(workers.events())) == (7, 2)
 
 
+def test_and_so_it_does_if_the_broker_refuses_its_copy(fleet):
+    settings = {"throttle_backlog": "broker", "task_acks_late": True}
+    workers = fleet(per_second=100, settings=settings, extra={"refuse_publishes": 1}).start()
+    result = workers.app.send_task("act", ("a", 7, "send back", "go"))
+    workers.wait_for(1)
+    workers.workers[0].popen.send_signal(signal.SIGTERM)
+    workers.workers[0].wait_for_log("Warm shutdown")
+    workers.tell("go")
+    workers.workers[0].popen.wait(60)
+    assert len(workers.events("refused")) == 1
+    workers.start()
+    assert (result.get(60), len(workers.events())) == (7, 2)
+
+
+@pytest.mark.parametrize("pool", ["threads", "gevent"])
+def test_a_failure_handler_that_raises_at_the_gate_costs_no_process(fleet, pool):
+    workers = fleet(per_second=100).start(1, f"--pool={pool}")
+    for _ in range(3):
+        workers.app.send_task("clumsy", (None,))
+    assert workers.send("a")[0].get(60) == 0
+
+
 def test_a_task_that_is_sent_back_after_cancel_consumer_is_kept(fleet, backlog):
     workers = fleet(per_second=100, settings=backlog).start()
     result = workers.app.send_task("act", ("a", 7, "send back", "go"))

@@ -1,11 +1,15 @@
 """A full pool, on real workers with tasks that take time. The waits are in benchmarks/."""
 
 import json
+import time
 
 import pytest
 
 from celery_throttle import Limits
+from celery_throttle._store.backlog import backlogs
+from celery_throttle._tasks import config
 
+from .support import standins
 from .support.fleet import assert_each_ran_once
 from .support.processes import wait_until
 
@@ -48,6 +52,31 @@ def test_with_throttle_fair_off_tasks_within_their_limit_stay_in_the_broker(flee
     workers.send("flood", 30, seconds=0.15)
     assert overtaken(workers) >= 28
     assert server.calls("zpopmin") == 0
+
+
+def test_and_a_reserved_task_starts_although_the_backlog_has_gone_meanwhile(fleet, server):
+    workers = fleet(per_second=20, settings={"throttle_fair": False}).start(processes=1)
+    workers.send("busy", seconds=2, task="unlimited")
+    workers.wait_for(1)
+    store = config.runtime_of(workers.app).store
+    standins.fill(backlogs(store)[0], "a", 1)
+    time.sleep(0.5)  # for the worker to hear of it
+    (reserved,) = workers.send("b", task="unlimited")
+    time.sleep(0.2)
+    standins.start(backlogs(store)[0])  # as another worker would
+    assert reserved.get(60) is None
+
+
+def test_a_cost_that_never_fits_fails_once_although_the_pool_is_full(fleet):
+    workers = fleet(weight=1, extra={"trace": True}).start(processes=1)
+    workers.app.send_task("act", ("busy", 0, "", "go"))
+    workers.wait_for(1)
+    workers.app.send_task("costly", ({"id": 1}, list(range(6))))
+    wait_until(workers.parked)
+    workers.tell("go")
+    wait_until(lambda: not workers.parked())
+    workers.send("a")[0].get(60)
+    assert len(workers.wait_for(1, "failure")) == 1
 
 
 def test_unthrottled_and_parked_tasks_do_not_starve_each_other(fleet):

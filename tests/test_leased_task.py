@@ -23,6 +23,38 @@ def test_acks_late_runs_it_again_after_a_lost_process_or_a_requeue(fleet, server
     assert runs == [(0, False), (0, True), (1, False), (1, True), (2, False)]
 
 
+def test_one_that_celery_cancels_when_the_broker_goes_runs_again(fleet, server, start_redis):
+    broker = start_redis()
+    settings = {
+        **LATE,
+        "worker_cancel_long_running_tasks_on_connection_loss": True,
+        "throttle_url": server.url,
+        "throttle_backlog": "redis",
+    }
+    workers = fleet(per_second=100, settings=settings, broker_url=broker.url).start()
+    workers.park("a", ("", "never"))
+    workers.throttle().resume("a")
+    workers.wait_for(1)
+    control = workers.app.control
+    wait_until(lambda: any(control.inspect(timeout=30, limit=1).active().values()))
+    broker.kill()
+    broker.start()
+    assert workers.wait_for(2)[1]["redelivered"]
+
+
+def test_a_task_waits_on_when_a_deploy_removes_its_max_wait(fleet, server):
+    workers = fleet(per_second=100, options={"max_wait": 3600}).start()
+    (result,) = workers.park("a", ())
+    workers.workers[0].stop()
+    exits = "throttle:2:{!}:exits:celery"
+    server.client.zadd(exits, dict.fromkeys(server.client.zrange(exits, 0, -1), 0))  # it is due
+    workers.config["options"] = {}
+    workers.start()
+    wait_until(lambda: not server.client.exists(exits) and workers.parked() == 1)
+    workers.throttle().resume("a")
+    assert result.get(60) == 0
+
+
 def test_time_limits_inspect_and_terminate(fleet, server):
     workers = fleet(per_second=100).start(processes=3)
     (soft,) = workers.park("soft", ("", "never"), soft_time_limit=1)

@@ -1,5 +1,7 @@
 """`throttle_park_on_send`, and the placeholder that keeps a queue from looking empty."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from celery import group, signals
 
@@ -104,6 +106,16 @@ def test_a_task_whose_parking_got_no_reply_runs_once(fleet, monkeypatch, got_thr
     last.get(60)
     wait_until(lambda: not workers.parked())
     assert_each_ran_once(workers.wait_for(57), 57)
+
+
+def test_a_sender_with_many_threads_sends_each_task_once(fleet, server):
+    """Metrics make it call Redis again after parking, so that threads interleave there."""
+    workers = fleet(weight=1, settings={**ON, "throttle_metrics": True, "result_backend": None})
+    work = known(workers)
+    with ThreadPoolExecutor(8) as threads:
+        list(threads.map(lambda n: work.delay("a", n), range(400)))
+    sent = [m for m in server.client.lrange("celery", 0, -1) if b'"task": "work"' in m]
+    assert len(sent) + workers.parked() == 400 and len(sent) < 70
 
 
 def test_tasks_go_to_the_broker_while_the_limiters_redis_is_out(fleet, server, start_redis):

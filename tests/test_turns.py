@@ -124,6 +124,26 @@ def test_tasks_that_a_worker_does_not_know_hide_no_others(backlog):
     assert [task["tenant"] for task in tries if task] == ["z"]
 
 
+def test_nor_do_they_hide_the_tasks_behind_them_in_their_own_line(backlog):
+    fill(backlog, "a", 50, name="removed")
+    backlog.run(first := park_op("a"), park_op("a", name="removed"), second := park_op("a"))
+    started = [task["id"] for _ in range(8) if (task := start(backlog, unknown=["removed"]))]
+    assert started == [first[1]["entry"], second[1]["entry"]]
+    backlog.run(urgent := park_op("a", rank=-1), late := park_op("a"))
+    started = [task["id"] for _ in range(8) if (task := start(backlog, unknown=["removed"]))]
+    assert started == [urgent[1]["entry"], late[1]["entry"]]
+    assert [start(backlog)["name"] for _ in range(51)] == ["removed"] * 51
+
+
+@pytest.mark.parametrize("leased", ["older", "newer"])
+def test_of_a_task_that_is_given_back_and_one_with_its_key_the_newer_runs(backlog, leased):
+    ops = {"older": park_op("a", key="k"), "newer": park_op("a", key="k")}
+    newer = ops["newer"][1]["entry"]
+    entry = backlog.run(ops.pop(leased), ("lease", "celery", "w", {}))[1][0].decode()
+    backlog.run(*ops.values(), ("give_back", entry, "w", False))
+    assert start(backlog)["id"] == newer and start(backlog) is None
+
+
 def test_a_silent_workers_leases_lapse_and_those_tasks_are_first_again(backlog, clock):
     fill(backlog, "a", 3)
     backlog.run(("beat", "dead", "{}", True, {}))

@@ -33,6 +33,7 @@ class Description(TypedDict, total=False):
     gives_up: int  # when it passes max_wait
     key: str  # for `coalesce`
     kept: bool  # it is never replaced
+    retried: bool  # it replaces no task that has yet to run
 
 
 class Parking(TypedDict, total=False):

@@ -54,7 +54,10 @@ def parked(job: Job, place: Parked, events: Any, *, is_first: bool) -> None:
     if all(claim.budget.fresh_answer(claim.tenant) for claim in claims):
         # The buckets' queues count a line that waits for them as one task.
         behind = max(0, place.length - (1 if place.room else 2))
-        answer = judge.judge(claims, {"behind": behind, "lease": 1}, job.header.shard)
+        try:
+            answer = judge.judge(claims, {"behind": behind, "lease": 1}, job.header.shard)
+        except ValueError:
+            return  # its cost can never fit, so the gate will fail it
     else:
         answer = Answer("refused", 0.0 if place.room else 1.0)
     if answer.wait_s:

@@ -120,23 +120,27 @@ class Sender:
                 job.now_us(), self._last_arrival_us + 1
             )
             flow = self._count(job)
+            is_flooding, was_parking = flow.level > _FLOOD_TASKS, flow.is_parking
         if not (self._settings.park_on_send and job.queue and job.rules.max_backlog != 0):
             return False
-        is_flooding = flow.level > _FLOOD_TASKS
-        if is_flooding and not flow.is_parking:
+        if is_flooding and not was_parking:
             # This one goes last through the broker, and the parked ones wait for it to arrive.
             barrier, line = new_ticket(), job.line
             backlog.run(("barrier", line.queue_part, line.tenant_part, barrier, job.header.arrived))
             job.header.lifts, flow.is_parking = barrier, True
             return False
-        if not flow.is_parking:
+        if not was_parking:
             return False
-        flow.is_parking = False  # unless this works
-        parked = self._park_once(job, backlog, only_behind_others=not is_flooding)
-        flow.is_parking = parked.outcome not in (Outcome.NO_LINE, Outcome.TWIN)
-        if flow.is_parking:
+        is_parked = False  # the flow cannot say, because other threads change it
+        try:
+            parked = self._park_once(job, backlog, only_behind_others=not is_flooding)
+            is_parked = parked.outcome not in (Outcome.NO_LINE, Outcome.TWIN)
+        finally:
+            if not is_parked:
+                flow.is_parking = False
+        if is_parked:
             self._follow_up(job, backlog, parked)
-        return flow.is_parking
+        return is_parked
 
     def _count(self, job: Job) -> _Flow:
         flow, now = self._flows.get(job.line.id), time.monotonic()

@@ -16,7 +16,7 @@ from celery_throttle import Limits, RateLimited, Throttle, throttled
 from celery_throttle import signals as throttle_signals
 from celery_throttle._limiter import slots
 
-from .restore import restore_eagerly
+from .faults import inject_faults
 
 FLEET = json.loads(os.environ["FLEET"])
 app = Celery("fleet")
@@ -151,6 +151,16 @@ class Custom(Task):
 @limited
 def custom(tenant_id):
     return tenant_id
+
+
+class Clumsy(Task):
+    def on_failure(self, *_):
+        raise OSError("the handler fails too")
+
+
+@app.task(name="clumsy", base=Clumsy)
+@limited
+def clumsy(tenant_id): ...
 
 
 class Classy(Task):
@@ -329,38 +339,4 @@ def _failed(task_id, exception, **_):
     note("failure", task_id=task_id, error=repr(exception))
 
 
-if FLEET.get("refuse_publishes"):
-    from celery_throttle._tasks.broker import Broker
-
-    _publish, _refusals = Broker.publish, iter(range(FLEET["refuse_publishes"]))
-
-    def _refusing(*args, **kwargs):
-        if next(_refusals, None) is not None:
-            note("refused")
-            raise ConnectionError("the broker says no")
-        _publish(*args, **kwargs)
-
-    Broker.publish = _refusing
-
-if FLEET.get("crash_at"):  # the first worker to get there dies
-    from celery_throttle._store.old_backlog import OldBacklog
-    from celery_throttle._tasks.consumer.lifecycle import Lifecycle
-    from celery_throttle._tasks.moves import Moves
-
-    _owner, _name, _is_the_moment = {
-        "copied": (Moves, "finish", lambda *_: True),  # but not yet acknowledged
-        "leased": (Lifecycle, "leased", lambda job: True),
-        "upgrading": (OldBacklog, "_command", lambda name, *_: name == "HDEL"),
-    }[FLEET["crash_at"]]
-    _method = getattr(_owner, _name)
-
-    def _crashing(self, *args):
-        if _is_the_moment(*args) and not os.path.exists(FLEET["log"] + ".crashed"):
-            open(FLEET["log"] + ".crashed", "w").close()
-            os.killpg(0, 9)
-        return _method(self, *args)
-
-    setattr(_owner, _name, _crashing)
-
-if FLEET.get("eager_restore"):
-    restore_eagerly()
+inject_faults(FLEET, note)

@@ -28,6 +28,7 @@ from .pace import Pace
 from .sources import Run, Source, Sources
 
 _AFTER_MISS_S = 0.04  # another worker is serving that queue, and we would only race it
+_LOOK_AT_POOL_S = 0.1
 _EXITS_AT_ONCE = 25
 _UNKNOWN_FOR_S = 60.0
 
@@ -301,6 +302,8 @@ class Dispatcher:
             at = 0 if self._reserved else max(self.sources.next_due_at, self.pace.reads_until())
         if self._reserved and self.is_fair:
             at = min(at, self._overdue_at())
+        elif self._reserved:  # we hear nothing of the end of a task that went straight to the pool
+            at = min(at, time.monotonic() + _LOOK_AT_POOL_S)
         if at < self._timer_at:
             if self._timer:
                 self._timer.cancel()

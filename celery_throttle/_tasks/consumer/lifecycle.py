@@ -95,7 +95,7 @@ class Lifecycle:
             return self._park(job)
         except Exception as error:
             self._complain(error)
-            return False
+            return job.state is not State.RESERVED
 
     # In the pool
 
@@ -145,7 +145,7 @@ class Lifecycle:
                 self._revoke(job, "revoked")
             elif answer and _is_skipped(job, answer):
                 self._skip(job)
-            elif job.lease and (not refusal or job.lease.line.id == job.line.id):
+            elif job.lease and (not refusal or _is_still_in_line(job, job.lease)):
                 self.give_back(job, report)
             elif job.delivery and job.delivery.connection is not self.connection:
                 job.state = State.DONE  # the broker delivers it again
@@ -353,6 +353,9 @@ class Lifecycle:
                     return
             except Exception as error:
                 self._complain(error)
+                if job.delivery:  # the broker delivers it again
+                    job.state = State.DONE
+                    return
             if self._lines and job.queue and self._park(job) and job.state is not State.PARKING:
                 return
             if not self.is_shut_down:
@@ -386,6 +389,11 @@ def _is_for_celery(job: Job) -> bool:
         or (job.seconds_until("eta") or 0) > 0  # the sender's own countdown comes first
         or job.seconds_to_deadline() <= 0  # Celery expires it, or the gate gives it a last chance
     )
+
+
+def _is_still_in_line(job: Job, lease: Lease) -> bool:
+    """If not, a deploy has changed its throttles or its `max_wait`, and it is parked anew."""
+    return lease.line.id == job.line.id and not lease.is_exit
 
 
 def _is_skipped(job: Job, answer: Answer) -> bool:

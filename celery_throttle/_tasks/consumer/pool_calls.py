@@ -212,6 +212,9 @@ class PoolCall:
             self._calls.loop.call(partial(self._finish, runtime_s))
 
     def _finish(self, runtime_s: float | None) -> None:
+        if self._job and self._job.lease and not self._request.acknowledged:
+            # Celery cancelled it, and counts on the broker to deliver it again.
+            self._calls.lifecycle.reject(self._job, True)
         if self._job and self._job.state is State.RUNNING:
             self._calls.lifecycle.finished(self._job)
         self._calls.dispatcher.process_freed(self._run, runtime_s, has_run=True)

@@ -15,6 +15,9 @@ from celery.app import base, trace
 from celery.app.task import Context
 from celery.local import PromiseProxy, Proxy
 
+# Empty while no thread runs a task. Asking Celery then raises twice inside, which is slow.
+_stacks_in_use = getattr(getattr(_state._task_stack, "_local", None), "__storage__", True)
+
 
 def app_of_this_thread() -> Any:
     return _state._tls.current_app
@@ -22,7 +25,7 @@ def app_of_this_thread() -> Any:
 
 def app_of_running_task() -> Any:
     """A task's body may make another app the current one."""
-    task = _state.get_current_task()
+    task = _state.get_current_task() if _stacks_in_use else None
     return task and task.app
 
 
@@ -102,6 +105,8 @@ def report_failure(task: Any, error: Exception, request: dict[str, Any], payload
     try:
         info = trace.TraceInfo(states.FAILURE, error).handle_error_state(task, context)
         task.after_return(states.FAILURE, error, context.id, args, kwargs, None)
+    except Exception as internal:  # of a handler or the backend; a thread pool would not report it
+        info = trace.report_internal_error(task, internal)
     finally:
         task.request_stack.pop()
         _state._task_stack.pop()

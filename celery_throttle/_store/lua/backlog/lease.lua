@@ -38,10 +38,28 @@ local function call_up(queue, member)
   return called
 end
 
-local function is_unknown(line, unknown)
-  if not next(unknown) then return false end
-  local task = describe(first_of(key('line', line.name)) or '')
-  return task and unknown[task.name]
+local behind_unknown = {} -- by line: the entry to lease in place of its first, and its score
+
+-- Whether a line has a task that this worker knows. Each call searches one batch further.
+local function has_known_task(line, unknown)
+  if not next(unknown) then return true end
+  local entries, names = key('line', line.name), {}
+  local first = describe(first_of(entries) or '')
+  if not (first and unknown[first.name]) then return true end
+  for name in pairs(unknown) do names[#names + 1] = name end
+  table.sort(names)
+  local searched, signature = line.searched, table.concat(names, ' ')
+  local from = searched and searched.names == signature and redis.call('ZRANK', entries, searched.entry) or 0
+  local batch = redis.call('ZRANGE', entries, from + 1, from + BATCH, 'WITHSCORES')
+  for i = 1, #batch, 2 do
+    local task = describe(batch[i])
+    if not (task and unknown[task.name]) then
+      behind_unknown[line] = {batch[i], batch[i + 1]}
+      return true
+    end
+    line.searched = {entry = batch[i], score = batch[i + 1], names = signature}
+  end
+  return false
 end
 
 -- The line from which a tenant's next task comes, among those that are due by `horizon`.
@@ -56,7 +74,7 @@ local function next_line(tenant, horizon, unknown)
       if at and at <= horizon and not passed_over[line] and goes_before(line, best) then best = line end
     end
     if not best then return end
-    if not is_unknown(best, unknown) and (not best.shared or passes_rotation(tenant, best)) then return best end
+    if has_known_task(best, unknown) and (not best.shared or passes_rotation(tenant, best)) then return best end
     passed_over[best] = true
   end
 end
@@ -126,7 +144,8 @@ end
 function ops.lease(queue, worker, unknown)
   local tenant, line = next_in_turn(queue, unknown)
   if not tenant then return {} end
-  local entry, score = unpack(redis.call('ZPOPMIN', key('line', line.name)))
+  local entry, score = unpack(behind_unknown[line] or redis.call('ZPOPMIN', key('line', line.name)))
+  if behind_unknown[line] then redis.call('ZREM', key('line', line.name), entry) end
   local found = entry and redis.call('HMGET', tasks, 'd' .. entry, 'm' .. entry, 'r' .. entry) or {}
   resize(line, entry and -1 or -line.length)
   if not found[2] then -- evicted, or deleted by hand
@@ -137,7 +156,7 @@ function ops.lease(queue, worker, unknown)
   redis.call('HSET', key('leases', worker), entry, score)
   local task = cjson.decode(found[1])
   if task.expires or task.gives_up then redis.call('ZREM', key('exits', queue), entry) end
-  if line.mixed or tenant.barrier then find_first(line) else note_first(line, tonumber(score)) end
+  if line.mixed or tenant.barrier or behind_unknown[line] then find_first(line) else note_first(line, tonumber(score)) end
 
   line.out, line.starting[entry], line.late = line.out + 1, true, due_at(line) < ms - LATE_MS
   spend(line)
@@ -232,14 +251,21 @@ function ops.give_back(entry, worker, redelivered)
   if redelivered then redis.call('HSET', tasks, 'r' .. entry, 1) end
   local tenant, line
   if score ~= 'exit' then tenant, line = end_lease(task, entry) end
-  local newer = line and not (task.kept or redelivered) and same_key(task)
-  if newer then
-    move_up(line, newer, tonumber(score))
+  local rival, _, rival_task
+  if line then rival, _, rival_task = same_key(task) end
+  local is_newest = rival and is_older(rival_task, task)
+  if rival and not (is_newest or task.kept or redelivered) then
+    move_up(line, rival, tonumber(score))
     revoke(task, entry, 'coalesce')
     ops.count_drop('coalesce', labels_of(line))
   elseif line and redis.call('HEXISTS', tasks, 'x' .. entry) == 0 then
     join_line(line, entry, tonumber(score))
     list_deadline(task, entry)
+    if is_newest then redis.call('HSET', tasks, 'k' .. task.key, entry) end
+    if is_newest and not rival_task.kept then
+      revoke(rival_task, rival, 'coalesce')
+      ops.count_drop('coalesce', labels_of(line))
+    end
   else
     redis.call('ZADD', key('exits', task.queue), ms, entry)
   end

@@ -52,7 +52,7 @@ function ops.park(call)
 
   local score = call.rank * PRIORITY_BAND + floor(task.arrived / 1000)
   local rival, rival_score, rival_task = same_key(task)
-  local is_newest = not rival or rival_task.arrived <= task.arrived
+  local is_newest = not rival or not is_older(task, rival_task)
   local replaces = rival and is_newest and not rival_task.kept
   if not is_newest and not task.kept then
     move_up(line, rival, score)

@@ -178,6 +178,7 @@ end
 
 local function join_line(line, entry, score)
   redis.call('ZADD', key('line', line.name), score, entry)
+  if line.searched and score <= tonumber(line.searched.score) then line.searched = nil end
   if line.length > 0 and floor(score / PRIORITY_BAND) ~= line.rank then line.mixed = true end
   if line.length == 0 or score < line.rank * PRIORITY_BAND + line.arrived then note_first(line, score) end
   resize(line, 1)
@@ -250,6 +251,11 @@ local function same_key(task)
   local entry = task.key and redis.call('HGET', tasks, 'k' .. task.key)
   local score = entry and redis.call('ZSCORE', key('line', line_of(entry)), entry)
   if score then return entry, tonumber(score), describe(entry) end
+end
+
+-- A retry has run once already, so it is older than any task that has not.
+local function is_older(task, other)
+  return (task.retried and 0 or task.arrived) < (other.retried and 0 or other.arrived)
 end
 
 local function move_up(line, entry, score)

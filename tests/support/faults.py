@@ -1,0 +1,49 @@
+"""Faults that a `Fleet` can ask its workers to suffer."""
+
+import os
+
+from celery_throttle._store.old_backlog import OldBacklog
+from celery_throttle._tasks.broker import Broker
+from celery_throttle._tasks.consumer.lifecycle import Lifecycle
+from celery_throttle._tasks.moves import Moves
+
+from .restore import restore_eagerly
+
+
+def inject_faults(fleet, note):
+    if fleet.get("refuse_publishes"):
+        _refuse_publishes(fleet["refuse_publishes"], note)
+    if fleet.get("crash_at"):
+        _crash_once(fleet["crash_at"], fleet["log"] + ".crashed")
+    if fleet.get("eager_restore"):
+        restore_eagerly()
+
+
+def _refuse_publishes(count, note):
+    publish, refusals = Broker.publish, iter(range(count))
+
+    def refusing(*args, **kwargs):
+        if next(refusals, None) is not None:
+            note("refused")
+            raise ConnectionError("the broker says no")
+        publish(*args, **kwargs)
+
+    Broker.publish = refusing
+
+
+def _crash_once(moment, flag_path):
+    """The first worker to get there dies."""
+    owner, name, is_the_moment = {
+        "copied": (Moves, "finish", lambda *_: True),  # but not yet acknowledged
+        "leased": (Lifecycle, "leased", lambda job: True),
+        "upgrading": (OldBacklog, "_command", lambda name, *_: name == "HDEL"),
+    }[moment]
+    method = getattr(owner, name)
+
+    def crashing(self, *args):
+        if is_the_moment(*args) and not os.path.exists(flag_path):
+            open(flag_path, "w").close()
+            os.killpg(0, 9)
+        return method(self, *args)
+
+    setattr(owner, name, crashing)
