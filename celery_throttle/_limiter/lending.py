@@ -84,7 +84,7 @@ class HeldSlot:
         if self.thread_id == threading.main_thread().ident:
             # A pool process runs one task at a time, so all its threads work for that task.
             self._strangers = [] if self._outlasts_body else threading.enumerate()
-        _offered.add(self)
+        _offered.slots[self] = None
 
     def is_offered_to(self, thread: threading.Thread, *, is_call: bool) -> bool:
         if thread is threading.main_thread() or thread.ident == self.thread_id:
@@ -95,7 +95,7 @@ class HeldSlot:
 
     def end(self) -> None:
         """Stops the lending. Call it before the slot is freed."""
-        _offered.remove(self)
+        _offered.slots.pop(self, None)
         with self._lock:
             self.ended = True
             borrowers, self._borrowers = self._borrowers, []
@@ -110,23 +110,7 @@ class _Offered:
         reset_on_fork(self)
 
     def after_fork(self) -> None:
-        self._lock = threading.Lock()
-        self._slots: dict[BucketId, dict[HeldSlot, None]] = {}
-
-    def add(self, slot: HeldSlot) -> None:
-        with self._lock:
-            self._slots.setdefault(slot.bucket, {})[slot] = None
-
-    def remove(self, slot: HeldSlot) -> None:
-        with self._lock:
-            slots = self._slots.get(slot.bucket, {})
-            slots.pop(slot, None)
-            if not slots:
-                self._slots.pop(slot.bucket, None)
-
-    def of(self, bucket: BucketId) -> list[HeldSlot]:
-        with self._lock:
-            return list(self._slots.get(bucket, ()))
+        self.slots: dict[HeldSlot, None] = {}  # each use is one atomic step, so it has no lock
 
 
 _offered = _Offered()
@@ -135,8 +119,8 @@ _offered = _Offered()
 def offered_to_this_thread(bucket: BucketId, *, is_call: bool) -> list[HeldSlot]:
     slots = [
         slot
-        for slot in _offered.of(bucket)
-        if slot.is_offered_to(threading.current_thread(), is_call=is_call)
+        for slot in _offered.slots.copy()
+        if slot.bucket == bucket and slot.is_offered_to(threading.current_thread(), is_call=is_call)
     ]
     for slot in slots:
         slot.wanted_by_thread = True

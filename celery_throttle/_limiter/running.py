@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-import time
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass, field
@@ -29,7 +28,6 @@ class Running:
     outer: Running | None = None  # the body that called it
     in_helper: bool = False  # it runs in a thread that works for another body
     in_body: bool = False
-    began_s: float = field(default_factory=time.monotonic)
     deadline_s: float | None = None  # a wait past this would run into the task's time limit
     calls: int = 0  # outbound calls so far, those of the bodies that it called included
     futile_calls: int = 0  # those of them that ended in RateLimited, and had no effect
@@ -38,8 +36,10 @@ class Running:
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __post_init__(self) -> None:
-        self._unspent = {bucket_id(claim): claim.cost for claim in self.claims}
-        self.slots = {b: HeldSlot(b, outlasts_body=not self.in_place) for b in self._unspent}
+        self._unspent, self.slots = {}, {}
+        for claim in self.claims:
+            self._unspent[bucket := bucket_id(claim)] = claim.cost
+            self.slots[bucket] = HeldSlot(bucket, outlasts_body=not self.in_place)
 
     def outwards(self) -> Iterator[Running]:
         """This body, then the one that called it, and so on."""

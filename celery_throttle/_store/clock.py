@@ -15,7 +15,7 @@ class Clock:
 
     def __init__(self) -> None:
         self._offset_us = time.time_ns() // 1000 - time.monotonic_ns() // 1000
-        self._heard = False
+        self._heard_at_us = 0
         self.steps_back = 0
 
     def now_us(self) -> int:
@@ -27,14 +27,16 @@ class Clock:
 
     def hear(self, redis_now_us: int) -> None:
         # A reply is always somewhat old, so the largest offset seen is the truest.
-        offset_us = redis_now_us - time.monotonic_ns() // 1000
-        if offset_us > self._offset_us or not self._heard:
-            self._offset_us, self._heard = offset_us, True
+        before_us, self._heard_at_us = self._heard_at_us, time.monotonic_ns() // 1000
+        offset_us = redis_now_us - self._heard_at_us
+        if offset_us > self._offset_us or not before_us:
+            self._offset_us = offset_us
         elif offset_us < self._offset_us - 1_000_000:
             self._offset_us = offset_us
             self.steps_back += 1
-        else:  # follow slow drift downwards too
-            self._offset_us -= min(10, self._offset_us - offset_us)
+        else:  # follow a drift of 200 in a million downwards too
+            drift_us = self._heard_at_us // 5000 - before_us // 5000
+            self._offset_us = max(offset_us, self._offset_us - drift_us)
 
     def to_sleep(self, seconds: float) -> float:
         """How much of a wait has to pass in real time: all of it."""

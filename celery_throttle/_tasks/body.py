@@ -13,7 +13,7 @@ from .._limiter.lending import bucket_id
 from .._limiter.running import Running
 from .._values.decision import RateLimited
 from .._values.replies import LONGEST_PAUSE_S
-from . import spans, time_limits
+from . import spans
 
 # With these the task's fate is already decided. After `Retry`, a copy is in the queue.
 _DECIDED = (TaskPredicate, MaxRetriesExceededError, SoftTimeLimitExceeded)
@@ -52,8 +52,6 @@ def _enter(run: Running) -> None:
     run.in_body = True
     if run.is_applied or not run.in_place:
         spans.describe(run)
-    if not run.in_place and (patience_s := time_limits.patience_s()) is not None:
-        run.deadline_s = run.began_s + patience_s
     for slot in run.slots.values():
         slot.offer_to_threads(to_any_call=not run.in_helper)
 

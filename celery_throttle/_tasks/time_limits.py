@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import time
 from typing import Any
 
-from celery import current_task, signals
+from celery import signals
 
 _POOLS_WITHOUT_LIMITS = ("celery.concurrency.solo", "celery.concurrency.thread", "solo", "threads")
 
@@ -27,16 +28,13 @@ def _note_worker(sender: Any, **_: object) -> None:
 signals.worker_init.connect(_note_worker)
 
 
-def patience_s() -> float | None:
-    """Seconds from the task's start in which waits must end. None if it has no time limit."""
-    task = current_task._get_current_object()
-    if task is None or not _Worker.enforces_limits:
+def deadline_s(task: Any, request: dict[str, Any]) -> float | None:
+    """When the waits of a task that starts now must end. None if it has no time limit."""
+    hard_s, soft_s = request.get("timelimit") or (None, None)
+    hard_s = hard_s or task.time_limit or _Worker.hard_s
+    soft_s = soft_s or task.soft_time_limit or _Worker.soft_s
+    if not ((hard_s or soft_s) and _Worker.enforces_limits):
         return None
-    hard_s, soft_s = task.request.timelimit or (None, None)
-    limits_s = (
-        hard_s or task.time_limit or _Worker.hard_s,
-        soft_s or task.soft_time_limit or _Worker.soft_s,
-    )
-    limit_s: float | None = min(filter(None, limits_s), default=None)
+    limit_s: float = min(filter(None, (hard_s, soft_s)))
     # The margin is for the call that follows the wait, or for sending the task back.
-    return None if limit_s is None else limit_s - min(limit_s / 10, 5)
+    return time.monotonic() + limit_s - min(limit_s / 10, 5)

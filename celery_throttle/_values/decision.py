@@ -59,15 +59,22 @@ class Decision(_Unread):
         return usage.reset_after if usage else 0.0
 
 
+# The slots' own setters are twice as quick as `object.__setattr__`.
+_set_allowed, _set_retry_after, _set_limited_by, _set_degraded, _set_read, _set_reply = (
+    getattr(Decision, name).__set__
+    for name in ("allowed", "retry_after", "limited_by", "degraded", "_read", "_reply")
+)
+
+
 def allowed_lazily(read: Callable[[bytes], tuple[Usage, ...]], reply: bytes) -> Decision:
     """An admission whose figures are read from the reply only if somebody asks for them."""
-    decision, put = object.__new__(Decision), object.__setattr__
-    put(decision, "allowed", True)
-    put(decision, "retry_after", 0.0)
-    put(decision, "limited_by", None)
-    put(decision, "degraded", False)
-    put(decision, "_read", read)
-    put(decision, "_reply", reply)
+    decision = object.__new__(Decision)
+    _set_allowed(decision, True)
+    _set_retry_after(decision, 0.0)
+    _set_limited_by(decision, None)
+    _set_degraded(decision, False)
+    _set_read(decision, read)
+    _set_reply(decision, reply)
     return decision
 
 

@@ -140,7 +140,7 @@ class Dispatcher:
 
     def has_no_process_for(self, job: Job) -> bool:
         """Whether a job that has just come should be parked rather than wait for a process."""
-        if not self.is_fair or not self._may_be_parked(job):
+        if not (self.is_fair and self.pace.may_be_crowded(job.task) and self._may_be_parked(job)):
             return False
         is_contested = self.sources.next_due_at <= time.monotonic()
         return self.pace.is_crowded(job.task, self._free_processes(), is_contested=is_contested)
@@ -156,24 +156,29 @@ class Dispatcher:
             return
         self._is_dispatching = True
         try:
-            while self._free_processes() > 0 and self._start_one():
+            while (free := self._free_processes()) > 0 and self._start_one():
                 if self.pace.runs_in_consumer:  # let it read the broker in between
                     break
-            if self._reserved and self.is_fair and time.monotonic() >= self._overdue_at():
+            if (look_at := self._look_at_reserved_at()) <= time.monotonic():
                 self.park_reserved()
+                free, look_at = self._free_processes(), math.inf
         finally:
             self._is_dispatching = False
-        if self._reserved or self.sources.next_due_at < math.inf:
-            self._set_timer()
+        if free > 0:
+            due_at = max(self.sources.next_due_at, self.pace.reads_until())
+            look_at = 0 if self._reserved else due_at
+        if look_at < self._timer_at:
+            self._set_timer(look_at)
 
     def _free_processes(self) -> int:
-        in_pool = internals.requests_in_hand() - len(self._reserved) + len(self._on_the_way)
-        return self.pace.processes - in_pool + self._rate_limited_count()
+        free = self.pace.processes - internals.requests_in_hand() + len(self._reserved)
+        if self._on_the_way:  # those that Celery's own `rate_limit` holds back need none yet
+            free -= len(self._on_the_way) - len(self._rate_limited_names())
+        return free
 
     def _start_one(self) -> bool:
         now, reserved, sources = time.monotonic(), self._reserved, self.sources
-        due = sources.due(now) if now >= self.pace.reads_until() else []
-        if not due:
+        if now < sources.next_due_at or now < self.pace.reads_until():
             if reserved:
                 self._submit(reserved.popleft().request, None)
                 return True
@@ -183,7 +188,7 @@ class Dispatcher:
         if reserved and not self.pace.lets_lines_go_first(now - reserved[0].since):
             properties = reserved[0].request.message.properties
             rank = priority_rank(properties, highest_first=self._is_amqp)
-        source = sources.choose(due, rank, self.pace.processes)
+        source = sources.choose(sources.due(now), rank, self.pace.processes)
         if source.leases:
             self._pull(source, source.leases)
         else:
@@ -239,10 +244,6 @@ class Dispatcher:
         for lease in [lease for lease in self._on_the_way if not lease.is_held]:
             self.sources.end(self._on_the_way.pop(lease), has_run=False)
 
-    def _rate_limited_count(self) -> int:
-        """Leased tasks that Celery's own `rate_limit` holds back need no process yet."""
-        return len(self._rate_limited_names()) if self._on_the_way else 0
-
     def _rate_limited_names(self) -> list[str]:
         names = (lease.description["name"] for lease in self._on_the_way)
         return [name for name in names if self._consumer.task_buckets.get(from_key_part(name))]
@@ -269,9 +270,15 @@ class Dispatcher:
             else:  # it is not asked again
                 self._reserved.append(reserved._replace(since=math.inf))
 
-    def _overdue_at(self) -> float:
-        since = (each.since for each in self._reserved if each.job and each.since < math.inf)
-        return next(since, math.inf) + self.pace.patience_s
+    def _look_at_reserved_at(self) -> float:
+        """When the first reserved task that may be parked has waited too long."""
+        if self._reserved and not self.is_fair:
+            # We hear nothing of the end of a task that went straight to the pool.
+            return time.monotonic() + _LOOK_AT_POOL_S
+        for _, job, since in self._reserved:
+            if job and since < math.inf:
+                return since + self.pace.patience_s
+        return math.inf
 
     def _take_exits(self, leases: Leases, queue: str) -> None:
         overdue = sum(1 for _, job, _ in self._reserved if job and job.lease)
@@ -296,19 +303,11 @@ class Dispatcher:
         self._drop_ended_leases()
         self.dispatch()
 
-    def _set_timer(self) -> None:
-        at = math.inf
-        if self._free_processes() > 0:
-            at = 0 if self._reserved else max(self.sources.next_due_at, self.pace.reads_until())
-        if self._reserved and self.is_fair:
-            at = min(at, self._overdue_at())
-        elif self._reserved:  # we hear nothing of the end of a task that went straight to the pool
-            at = min(at, time.monotonic() + _LOOK_AT_POOL_S)
-        if at < self._timer_at:
-            if self._timer:
-                self._timer.cancel()
-            self._timer_at = at
-            self._timer = self._loop.call_later(min(at - time.monotonic(), 60), self._on_timer)
+    def _set_timer(self, at: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer_at = at
+        self._timer = self._loop.call_later(min(at - time.monotonic(), 60), self._on_timer)
 
     def _on_timer(self) -> None:
         self._timer, self._timer_at = None, math.inf

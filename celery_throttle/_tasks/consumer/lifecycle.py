@@ -216,7 +216,7 @@ class Lifecycle:
         """Under the limit, with a free process, this is false and the consumer calls no Redis."""
         if job.rules is None or job.rules.max_backlog == 0:
             return False
-        if self.parks(job) and (job.rules.coalesces or self._must_be_parked(job)):
+        if (job.rules.coalesces or self._must_be_parked(job)) and self.parks(job):
             return True
         return self._open_lines.has(job)
 

@@ -48,6 +48,10 @@ class Pace:
     def found_nothing_to_do(self) -> None:
         self._is_overrun = False
 
+    def may_be_crowded(self, task: Any) -> bool:
+        """False where `is_crowded` surely is. It saves quick tasks the counting."""
+        return self._mean_s >= _QUICK_S or self.runs_in_consumer or task.acks_late
+
     def is_crowded(self, task: Any, free: int, *, is_contested: bool) -> bool:
         """Whether to park a task on receipt. `is_contested` says that parked tasks are ready."""
         if self.runs_in_consumer:  # it reads nothing while it runs a task, so it reads first

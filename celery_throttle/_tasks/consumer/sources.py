@@ -58,8 +58,6 @@ class Sources:
             self.next_due_at = min(each.prospect.due_at for each in self.parked.values())
 
     def due(self, now: float) -> list[Source]:
-        if self.next_due_at > now:
-            return []
         return [source for source in self.parked.values() if source.prospect.due_at <= now]
 
     def choose(self, due: list[Source], broker_rank: int | None, processes: int) -> Source:

@@ -81,6 +81,8 @@ class ThrottleWorker:
             self._dispatcher.start(has_throttled_tasks=has_throttled_tasks)
             if self._dispatcher.is_fair:
                 internals.keep_reading(consumer, self._dispatcher.wants_to_read)
+            if has_throttled_tasks and config.runtime_of(self._app).settings.backlog == "redis":
+                internals.note_read_times(consumer)
             self._lifecycle.connected()
             self._due_queues = DueQueues(consumer, self._broker, is_needed=has_throttled_tasks)
             self._countdowns.can_delay = self._due_queues.is_consumed

@@ -9,6 +9,8 @@ from typing import Any
 from kombu.transport import redis, virtual
 from kombu.utils.json import loads
 
+_MOST_BACKDATING_S = 0.1  # an idle worker may have asked long before the message was sent
+
 # Pops messages and records them as unacknowledged, as kombu does one at a time. It goes round the
 # queues, highest priority first, and stops at a task that is not among the names.
 # ARGV: the hash and the index of unacknowledged messages, the time, the most to read, the names
@@ -64,9 +66,11 @@ def read_many(consumer: Any, task_names: Collection[str], most: int) -> int:
     names = "\n".join(["", *task_names, ""])
     acknowledged: list[str] = []
     with channel.conn_or_acquire() as client:
+        began = time.monotonic()
         raws = client.eval(_READ, 0, *books, time.time(), most, names, len(steps), *lists)
         messages = [channel.Message(loads(raw), channel=channel) for raw in raws]
-        for message in messages:
+        for index, message in enumerate(messages):
+            message.throttle_read_at = began + index * 5e-6
             virtual.QoS.append(qos, message, message.delivery_tag)
         qos.ack = acknowledged.append
         try:
@@ -80,6 +84,27 @@ def read_many(consumer: Any, task_names: Collection[str], most: int) -> int:
             for tag in acknowledged:
                 virtual.QoS.ack(qos, tag)
     return len(messages)
+
+
+def note_read_times(consumer: Any) -> None:
+    """Redis serves readers in the order that they ask. So that time, unlike the time at which a
+    busy worker gets round to a message, puts several workers' messages in the broker's order."""
+    channel = consumer.task_consumer.channel
+    if can_read_many(consumer):
+        ask = channel._brpop_start
+
+        def note_and_ask(*args: Any, **named: Any) -> None:
+            channel.throttle_read_at = time.monotonic()
+            ask(*args, **named)
+
+        channel._brpop_start = note_and_ask
+
+
+def read_at(message: Any) -> float:
+    """When the worker asked for a message, on the monotonic clock, or else about now."""
+    now = time.monotonic()
+    at = vars(message).get("throttle_read_at") or getattr(message.channel, "throttle_read_at", now)
+    return max(float(at), now - _MOST_BACKDATING_S)
 
 
 def restore_after_reconnecting(consumer: Any) -> Callable[[], None]:

@@ -73,6 +73,8 @@ class ChunkRun:
             args, _ = item_arguments(self._name, kwargs, index)
             slots: list[Slots | None] = []
             state = first if index == begins_at else self._start(args, slots)
+            if state:
+                state.deadline_s = first.deadline_s  # the time limit is the whole chunk's
             context = running.current.set(state)
             try:
                 self.results.append(task(*args))

@@ -24,7 +24,7 @@ from ..._store.lines import line_id
 from ..._store.node import Unreachable
 from ..._store.process import log_rarely
 from ..._values.limits import Limits
-from .. import internals
+from .. import internals, time_limits
 from ..chunks import CHUNK_TASKS, item_arguments, rules_of_chunk
 from ..decorator import rules_of
 from ..redis_backlog import forecast
@@ -111,9 +111,8 @@ def run(
         report = forecast.report(enforced, answer, visit.from_line) if visit.from_line else None
         notify(visit.pipe, Notice.ADMITTED, visit.number, report)
         may_requeue = bool(enforced) and visit.sent_back < MOST_SENT_BACK - 1
-        state = Running(
-            rules.runtime, claims, set(rules.uses), may_requeue, waited_s=visit.waited_s
-        )
+        state = Running(rules.runtime, claims, set(rules.uses), may_requeue)
+        state.waited_s, state.deadline_s = visit.waited_s, time_limits.deadline_s(task, request)
         context = running.current.set(state)
         chunk_run.current.set(chunk)
         try:
@@ -182,9 +181,11 @@ def _ask_for_tokens(
 ) -> Answer:
     """The verdict is "taken" once the task may start."""
     if visit.parks_in and rules.express and len(claims) == 1 and not visit.since:
-        with suppress(OverridesFailed):  # the general way deals with it
+        try:
             if quick := rules.express.answer(claims[0]):
                 return quick
+        except OverridesFailed as error:
+            return _wait_for_overrides(error)
     ask, stands_by_until = _ask(rules, claims, visit), time.monotonic() + _STAND_BY_S
     while True:
         try:
@@ -220,7 +221,7 @@ def _stand_by(outlook: Outlook | None, until: float) -> bool:
         return False
     with suppress(Unreachable):
         while time.monotonic() + outlook.slot_in_s / 2 < until:
-            time.sleep(0.0005)
+            time.sleep(0.0002)
             if slots_held(outlook.bucket) < outlook.usage[-1].capacity:
                 return True
     return False
