@@ -89,6 +89,16 @@ def test_it_learns_from_limit_headers(clock, headers, rate):
     assert throttle.acquire("a").retry_after == pytest.approx(1 / (rate or 50), abs=1e-4)
 
 
+@pytest.mark.parametrize("status", [200, 429])
+def test_a_stated_limit_counts_calls_whatever_they_cost(clock, status):
+    throttle = Throttle("api", per_minute=30_000, burst=30_000, adaptive=True)
+    throttle.observe("a", status, {"x-ratelimit-limit-requests": "600", "retry-after": "1"})
+    began = clock.now()
+    for cost in (400, 10, 400, 10):
+        throttle.wait("a", cost)
+    assert 0.1 <= (clock.now() - began).total_seconds() < 6
+
+
 def test_only_an_adaptive_throttle_learns_and_reset_forgets(clock):
     fixed, adaptive = Throttle("x", per_second=50), Throttle("y", per_second=50, adaptive=True)
     for throttle in (fixed, adaptive):

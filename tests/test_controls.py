@@ -40,6 +40,39 @@ def test_a_quotas_count_survives_any_change_of_limits(clock, quota, meanwhile, t
     assert starts(throttle, clock) == 10
 
 
+@pytest.mark.parametrize("hourly", [{"algorithm": "fixed_window"}, {"per_second": 5}], ids=str)
+@pytest.mark.parametrize(
+    "meanwhile",
+    [
+        Limits(per_second=5),
+        Limits(per_second=5, per_minute=50),
+        Limits(per_second=5, algorithm="fixed_window"),
+    ],
+)
+@pytest.mark.parametrize("target", ["a", Throttle.ALL])
+def test_a_windows_count_survives_a_temporary_override(clock, hourly, meanwhile, target):
+    throttle = Throttle("api", per_hour=10, **hourly)
+    clock.advance(3600 - clock.now().timestamp() % 3600)
+    assert starts(throttle, clock) == 10
+    throttle.set_limits(target, meanwhile, ttl=120)
+    clock.advance(100)
+    assert throttle.acquire("a")
+    clock.advance(600)
+    assert starts(throttle, clock) == 0
+    clock.advance(3600)
+    assert starts(throttle, clock) == 10
+
+
+@pytest.mark.parametrize("target", ["a", Throttle.ALL])
+def test_an_override_by_a_process_of_version_1_replaces_ours(make, server, target):
+    throttle = make(per_minute=10)
+    throttle.set_limits(target, Limits(per_second=100, weight=3))
+    key = "throttle:1:{a}:api" if target == "a" else "throttle:1:{!api}:api:all"
+    ours, theirs = b' o{"per_second":100}', b' o{"per_second":1}'
+    server.client.set(key, server.client.get(key).replace(ours, theirs))
+    assert throttle.status("a").limits == Limits(per_second=1)
+
+
 def test_a_quotas_count_survives_a_deploy_without_it_and_a_change_of_plan(clock):
     assert starts(Throttle("api", per_day=10), clock, 6) == 6
     assert Throttle("api", per_day=10, overrides=lambda _: Limits(per_second=5)).acquire("a")
@@ -91,6 +124,21 @@ class TestCommandLine:
         assert self.status("shopify", "a")["limits"] == {"per_second": 5}
         assert "lifts" not in self.run("set", "shopify", "b", "--per-day", "99", "--merge")[1]
         assert self.status("shopify", "b")["limits"] == {"per_hour": 60, "burst": 5, "per_day": 99}
+
+    def test_a_rate_is_lifted_only_if_its_period_goes(self):
+        assert (
+            "per_hour" not in self.run("set", "shopify", "a", "--rate", "9/h;4/s")[1].split("\n")[1]
+        )
+        assert "lifts rate=9/3600s." in self.run("set", "shopify", "a", "--rate", "5/s")[1]
+
+    def test_it_does_not_merge_onto_a_plan_that_it_cannot_see(self, server, monkeypatch):
+        with monkeypatch.context() as elsewhere:
+            elsewhere.setattr(throttle_module, "declared", set())
+            Celery("web").conf.update(throttle_url=server.url, throttle_timeout=10)
+            assert Throttle("plans", per_hour=2, overrides={"a": Limits(per_month=9)}).acquire("a")
+        assert "may not be its limits" in self.run("status", "plans", "a")[1]
+        code, output = self.run("set", "plans", "a", "--per-second", "5", "--merge")
+        assert code == 1 and "cannot merge" in output
 
     def test_times_have_units(self):
         assert "for 1h00m" in self.run("set", "shopify", "--per-day", "9", "--ttl", "1h")[1]
@@ -157,3 +205,10 @@ def test_the_time_to_drain_follows_the_pool(fleet):
     starts_at = [start["at"] for start in workers.events()][-8:]
     status, rate = workers.throttle().status("a"), 7 / (time.monotonic() - starts_at[0])
     assert status.time_to_drain == pytest.approx(status.waiting / rate, rel=0.5)
+
+
+def test_the_time_to_drain_follows_costs_beside_a_concurrency_limit(fleet):
+    workers = fleet(per_minute=100, burst=100, concurrency=2, options={"cost": 100}).start()
+    workers.send("a", 11)
+    workers.wait_for_waiting("a", 10)
+    assert workers.throttle().status("a").time_to_drain == pytest.approx(600, rel=0.3)

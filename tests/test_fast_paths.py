@@ -1,9 +1,13 @@
 """Every shortcut gives the answers of the general script, which test_model.py holds to a model."""
 
 import asyncio
+import gc
 import itertools
+import time
+import warnings
 
 import pytest
+from celery import Celery
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,6 +17,7 @@ from celery_throttle._limiter.budget import Claim
 from celery_throttle._store.buckets import TAKE
 
 from .conftest import START
+from .support.processes import wait_until
 from .test_model import steps_ms
 
 names = (f"t{n}" for n in itertools.count())
@@ -141,3 +146,38 @@ class TestOnTheEventLoop:
             return (await throttle.aio.acquire("a")).remaining
 
         assert [asyncio.run(main()) for _ in range(3)] == [4, 3, 2]
+
+    def test_a_loop_that_is_dropped_takes_its_connection_along(self, make, server, monkeypatch):
+        throttle = make(per_hour=5, burst=5)
+        for _ in range(5):
+            asyncio.new_event_loop().run_until_complete(self.warm(throttle, monkeypatch))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResourceWarning)  # the loops were never closed
+            wait_until(lambda: gc.collect() >= 0 and len(server.client.client_list()) <= 2)
+
+    def test_a_blocked_loop_is_no_outage(self, server, monkeypatch):
+        Celery("test").conf.update(throttle_url=server.url, throttle_timeout=1)
+        throttle = Throttle("api", per_hour=5, burst=5)
+
+        async def block():
+            time.sleep(1.2)
+            server.client.client_pause(100)  # as if it were far away
+
+        async def main():
+            await self.warm(throttle, monkeypatch)
+            *decisions, _ = await asyncio.gather(*map(throttle.aio.acquire, "ab"), block())
+            assert [decision.degraded for decision in decisions] == [False, False]
+
+        asyncio.run(main())
+
+    def test_a_frozen_redis_is_an_outage(self, server, monkeypatch):
+        Celery("test").conf.update(throttle_url=server.url, throttle_timeout=1)
+        throttle = Throttle("api", per_hour=5, burst=5)
+
+        async def main():
+            await self.warm(throttle, monkeypatch)
+            server.freeze()
+            decisions = await asyncio.gather(*map(throttle.aio.acquire, "ab"))
+            assert [decision.degraded for decision in decisions] == [True, True]
+
+        asyncio.run(main())

@@ -42,6 +42,7 @@ class Declaration:
     shared: bool
     shards: int
     overrides: Overrides | None = None
+    has_overrides_elsewhere: bool = False  # another process declares it, and only it can ask them
     adaptive: bool = False
     on_error: str | None = None
     shadow: bool | None = None
@@ -149,6 +150,8 @@ class Budget:
             return _stored_limits(override), "set_limits"
         fields = state_fields(controls)
         now_us = self.store.server(tenant, self.name).clock.now_us()
+        if fields.get("v") != fields.get("o"):  # as in state.lua
+            fields.pop("w", None)
         latest = [fields.get(name) for name in "owe"]
         for old_text, text, ends_us in [latest, *json.loads(fields.get("U", "[]"))]:
             if old_text and now_us < float(ends_us or "inf"):

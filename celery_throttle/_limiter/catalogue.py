@@ -27,6 +27,7 @@ def add(budget: Budget) -> None:
         "limits": declared.limits and limits.to_text(declared.limits),
         "shared": declared.shared,
         "shards": declared.shards,
+        "has_overrides": declared.overrides is not None or declared.has_overrides_elsewhere,
     }
     key = budget.store.global_key("throttles")
     with suppress(Unreachable):
@@ -56,6 +57,7 @@ def budgets(runtime: Runtime) -> dict[str, Budget]:
                 limits=about["limits"] and limits.from_text(about["limits"]),
                 shared=about["shared"],
                 shards=about["shards"],
+                has_overrides_elsewhere=about.get("has_overrides", False),
             )
             found[declared.name] = Budget(declared, runtime)
     return found

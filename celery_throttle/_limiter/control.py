@@ -119,7 +119,7 @@ def end_backoff(budget: Budget, tenant: str | None) -> None:
 
 
 def hold_to_stated_rate(budget: Budget, tenant: str | None, per_second: float) -> None:
-    """Tells Redis only when the rate has changed, or once a minute."""
+    """The rate is of calls. Tells Redis only when the rate has changed, or once a minute."""
     known, told_at = budget.stated_rates.get(tenant, (0.0, 0.0))
     if abs(per_second - known) > known / 20 or time.monotonic() > told_at + 60:
         budget.stated_rates.put(tenant, (per_second, time.monotonic()))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 from .._store.directory import Directory, LineFacts
 from .._store.lines import Line
@@ -27,22 +28,40 @@ def forecast(claim: Claim, ahead: int) -> tuple[float, str | None]:
     return answer.wait_s, answer.limited_by
 
 
-def other_throttles_s(budget: Budget, parked: Sequence[Parked]) -> float:
-    """Until the last task has passed the other throttles that it waits for."""
-    waits_s, known = [0.0], None
+def claims_of(budget: Budget, parked: Sequence[Parked]) -> list[tuple[Claim, int]]:
+    """What each line's first task claims of the throttles that we know, with the line's length."""
+    known, found = {budget.name: budget}, []
+    if any(name != budget.name for line, _ in parked for name, _ in line.throttles):
+        known = {**catalogue.budgets(budget.runtime), **budget.runtime.budgets, **known}
     for line, facts in parked:
         for (name, tenant), cost in zip(line.throttles, facts.first["costs"], strict=True):
-            if name != budget.name:
-                known = known or {**catalogue.budgets(budget.runtime), **budget.runtime.budgets}
-                try:
-                    waits_s.append(forecast(Claim(known[name], tenant, cost), facts.length - 1)[0])
-                except (KeyError, ValueError, OverridesFailed):
-                    continue
+            if name in known:
+                found.append((Claim(known[name], tenant, cost), facts.length))
+    return found
+
+
+def longest_wait_s(claims: Sequence[tuple[Claim, int]]) -> float:
+    """Until the last task of each line has passed its throttle."""
+    waits_s = [0.0]
+    for claim, length in claims:
+        with suppress(ValueError, OverridesFailed):
+            waits_s.append(forecast(claim, length - 1)[0])
     return max(waits_s)
 
 
-def pool_s(directory: Directory, parked: Sequence[Parked], concurrency: float) -> float | None:
+def _least_concurrency(claims: Iterable[Claim]) -> float:
+    found = [math.inf]
+    for budget, tenant, _ in claims:
+        with suppress(OverridesFailed):
+            limits = budget.bucket(tenant, 0).plan.limits
+            if limits and limits.concurrency:
+                found.append(max(1, float(limits.concurrency) * budget.runtime.settings.share))
+    return min(found)
+
+
+def pool_s(directory: Directory, parked: Sequence[Parked], claims: Sequence[Claim]) -> float | None:
     """Until the workers have got through them. None if a queue of theirs has no worker."""
+    concurrency = _least_concurrency(claims)
     workers, longest_s = directory.live_workers().values(), 0.0
     for queue in {line.queue for line, _ in parked}:
         processes = sum(worker["processes"] for worker in workers if queue in worker["queues"])
@@ -64,5 +83,5 @@ def pool_s(directory: Directory, parked: Sequence[Parked], concurrency: float) -
         share_s = max(work_s[tenant] / weights[tenant] for tenant in ours)
         all_s = sum(min(work_s[tenant], share_s * weights[tenant]) for tenant in tenants)
         own_s = sum(work_s[tenant] for tenant in ours)
-        longest_s = max(longest_s, all_s / processes, own_s / (concurrency or math.inf))
+        longest_s = max(longest_s, all_s / processes, own_s / concurrency)
     return longest_s

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
 
 def observe(claim: Claim, reply: Reply) -> Outcome:
     """Pauses the tenant if the reply says to wait."""
-    budget, tenant, cost = claim
+    budget, tenant, _ = claim
     if isinstance(reply.headers, Iterator):  # they are read twice
         reply = reply._replace(headers=list(reply.headers))
     now_s = budget.store.server(tenant, budget.name).clock.now_us() / 1e6
@@ -37,7 +37,7 @@ def observe(claim: Claim, reply: Reply) -> Outcome:
         control.end_backoff(budget, tenant)
     learns = budget.declared.adaptive and not budget.shadow and budget.runtime.settings.enabled
     if learns and (calls := stated_rates.calls_per_second(Fields(reply.headers, now_s))):
-        control.hold_to_stated_rate(budget, tenant, calls * (cost or 1))
+        control.hold_to_stated_rate(budget, tenant, calls)
     if reading.pause_s == 0:
         return Outcome(False, 0.0)
     pause_s = control.pause_as_asked(

@@ -34,12 +34,12 @@ def status(budget: Budget, tenant: str | None) -> Status:
             arrivals_us.append(facts.oldest_us)
             cost = facts.first["costs"][[name for name, _ in line.throttles].index(budget.name)]
         if lines:
-            elsewhere_s, has_worker = _elsewhere(budget, tenant, lines)
+            elsewhere_s, has_worker = _elsewhere(budget, lines)
     except Unreachable:
         degraded = True
 
     shards, first = shards_in_use(budget, tenant), budget.bucket(tenant, 0)
-    cost = min([cost, *(meter.capacity for meter in first.plan.meters if meter.capacity)])
+    cost = min([cost, *(m.capacity for m in first.plan.meters if m.capacity and m.kind != "slots")])
     # The last parked task's turn: the queue already counts the first, as its line.
     behind = max(0, math.ceil(parked / len(shards)) - 2)
     answers = [judge([Claim(budget, tenant, cost)], {"behind": behind}, shard) for shard in shards]
@@ -98,10 +98,10 @@ def _parked(budget: Budget, tenant: str | None) -> tuple[int, list[drain.Parked]
     return sum(facts.length for _, facts in found), found
 
 
-def _elsewhere(budget: Budget, tenant: str | None, lines: list[drain.Parked]) -> tuple[float, bool]:
+def _elsewhere(budget: Budget, lines: list[drain.Parked]) -> tuple[float, bool]:
     """The time that other throttles or the pool need, and whether there are workers."""
-    store, meters = budget.line_store, budget.bucket(tenant, 0).plan.meters
-    concurrency = sum(meter.capacity for meter in meters if meter.kind == "slots")
+    store, claims = budget.line_store, drain.claims_of(budget, lines[:5])
     directory = Directory(Backlog(store, store.server(lines[0][0].tenant)))
-    pool_s = drain.pool_s(directory, lines, concurrency * budget.declared.shards)
-    return max(drain.other_throttles_s(budget, lines[:5]), pool_s or 0.0), pool_s is not None
+    pool_s = drain.pool_s(directory, lines, [claim for claim, _ in claims])
+    others = [(claim, length) for claim, length in claims if claim.budget is not budget]
+    return max(drain.longest_wait_s(others), pool_s or 0.0), pool_s is not None

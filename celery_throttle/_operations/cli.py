@@ -19,11 +19,13 @@ from .._limiter.budget import Budget, OverridesFailed
 from .._limiter.status import count_drops
 from .._store.process import logger
 from .._values import parsing
+from .._values.decision import Status
 from .._values.limits import LIMIT_KEYWORDS, from_keywords, lifted, merged
 from .._values.tenants import printable
 from . import display, doctor, queues, survey, web_command
 
 _LISTED = 10
+_UNKNOWN_LIMITS = "the throttle has `overrides`, in a module that this app does not import"
 
 
 class _Group(click.Group):
@@ -78,6 +80,11 @@ def _target(name: str, tenant: str | None) -> tuple[Budget, control.Target, str]
     return budget, tenant, f"tenant {printable(tenant)} of {printable(name)}"
 
 
+def _has_unknown_limits(budget: Budget, found: Status) -> bool:
+    is_asked = found.tenant is not None and found.source == "declared"
+    return is_asked and budget.declared.has_overrides_elsewhere
+
+
 def _seconds(option: str, text: str | None) -> float | None:
     return None if text is None else parsing.seconds(option, text)
 
@@ -107,7 +114,8 @@ def status(name: str | None, tenant: str | None, as_json: bool) -> None:
     budget = _budget(name)
     if tenant is not None or budget.shared:
         one = survey.status(budget, tenant)
-        _show(as_json, one, display.one_tenant(one))
+        note = f"\n\nThese may not be its limits: {_UNKNOWN_LIMITS}."
+        _show(as_json, one, display.one_tenant(one) + note * _has_unknown_limits(budget, one))
         return
     summary, busiest = _summary(budget), survey.busiest(budget, _LISTED)
     text = display.facts(
@@ -238,7 +246,10 @@ def set_(
     given, ttl_s = {k: v for k, v in keywords.items() if v is not None}, _seconds("--ttl", ttl)
     if clear == bool(given):
         raise ValueError("give either limits, such as --per-minute 600, or --clear")
-    before = survey.status(budget, tenant).limits
+    present = survey.status(budget, tenant)
+    before, is_unknown = present.limits, _has_unknown_limits(budget, present)
+    if merge and is_unknown:
+        raise ValueError(f"cannot merge: {_UNKNOWN_LIMITS}; give all of the tenant's limits")
     limits = merged(before, given) if merge and given else from_keywords(given)
     control.set_limits(budget, target, limits, ttl_s)
     if limits is None:
@@ -246,7 +257,9 @@ def set_(
         return
     length = "" if ttl_s is None else f" for {display.span(ttl_s)}"
     click.echo(f"Set {words} to {display.limits(limits)}{length}.")
-    if gone := " ".join(f"{k}={v}" for k, v in lifted(before, limits).items()):
+    if is_unknown:
+        click.echo(f"This may lift other limits: {_UNKNOWN_LIMITS}.")
+    elif gone := " ".join(f"{k}={v}" for k, v in lifted(before, limits).items()):
         click.echo(f"This lifts {gone}." + ("" if merge else " To keep such limits, use --merge."))
 
 

@@ -227,6 +227,13 @@ def merged(before: Limits | None, changes: Mapping[str, Any]) -> Limits | None:
 
 
 def lifted(before: Limits | None, after: Limits) -> dict[str, Any]:
-    """The keywords of `before` that `after` lacks."""
+    """The limits of `before` that `after` lacks, by keyword. Rates go by their periods."""
     old, new = keywords(before) if before else {}, keywords(after)
-    return {name: value for name, value in old.items() if name not in new}
+    periods: set[float] = {_PERIOD_SECONDS[name] for name in new if name in _PERIOD_SECONDS}
+    if after.rate is not None:
+        periods.update(period_s for _, period_s in parsing.rates(after.rate))
+    stated = parsing.rates(old.pop("rate")) if "rate" in old else []
+    gone = {k: v for k, v in old.items() if k not in new and _PERIOD_SECONDS.get(k) not in periods}
+    if rates := [f"{n:.12g}/{span_s:.12g}s" for n, span_s in stated if span_s not in periods]:
+        gone["rate"] = ";".join(rates)
+    return gone

@@ -46,7 +46,7 @@ if call.op == 'reset' then
   local bucket = read_bucket(key, {}, redis.call('GET', key))
   local state = bucket.state
   bucket.debt, state.t, state.l, state.f, state.d, state.m = 0, nil, nil, nil, nil, nil
-  state.D, state.M, state.E = nil, nil, nil
+  state.D, state.M, state.E, state.F, state.H, state.W = nil, nil, nil, nil, nil, nil
   forget_lesson(state)
   redis.call('UNLINK', key .. ':log')
   queue_clear(bucket)
@@ -133,9 +133,11 @@ function ops.override()
   state.U = covered[1] and cjson.encode(covered) or nil
   state.o, state.e = call.old_text, ends
   state.w = call.text ~= call.old_text and call.text or nil
-  bucket.spec.meters = call.meters
+  bucket.spec.meters, bucket.log_span, bucket.log_kept_for = call.meters, nil, nil
   settle(bucket)
-  if bucket.log_span and state.l then keep(key .. ':log', state.l + bucket.log_span - bucket.now) end
+  if bucket.log_span and state.l and not bucket.log_kept_for then
+    keep(key .. ':log', state.l + bucket.log_span - bucket.now)
+  end
   queue_clear(bucket)
 end
 

@@ -2,12 +2,13 @@
 -- limits, until it has grown back to the declared rate. Rates are tokens per microsecond.
 --   R  the rate at which the API last refused     S  when that was
 --   N  calls since, and T their cost              O  those of them that were not refused
---   G  the rate that the API's headers state      V  when the next call may go
+--   G  the calls that the API's headers allow     V  when the next call may go
+--   C  the cost of the last call, which turns G into tokens
 --   K  refusals in a row                          J  when all this is forgotten
 local LESSON_KEPT = 600e6
 
 local function forget_lesson(state)
-  for field in string.gmatch('RSNTOGVKJ', '.') do state[field] = nil end
+  for field in string.gmatch('RSNTOGCVKJ', '.') do state[field] = nil end
 end
 
 local function declared_rate(bucket)
@@ -20,19 +21,22 @@ end
 -- whichever take longer, then ever faster. So an idle tenant's rate stays where it was.
 local function learned_rate(bucket)
   local state = bucket.state
-  if not state.R then return state.G end
+  local stated = state.G and state.G * (bucket.spec.cost > 0 and bucket.spec.cost or state.C or 1)
+  if not state.R then return stated end
   local x = min(state.N / 40, (bucket.now - state.S) / 4e6) - 1
-  return min(state.R * (1 + 0.13 * x ^ 3), state.G or math.huge)
+  return min(state.R * (1 + 0.13 * x ^ 3), stated or math.huge)
 end
 
 local function settle_lesson(bucket)
   local state = bucket.state
   if not state.J then return end
   local rate, ceiling = learned_rate(bucket), declared_rate(bucket)
-  if state.J <= bucket.now or not (rate and ceiling) or rate >= ceiling then
+  if state.J <= bucket.now or not (rate and ceiling) or min(rate, state.G or rate) >= ceiling then
     forget_lesson(state)
-  else
+  elseif rate < ceiling then
     bucket.learned = rate
+  else -- this call is so costly that the declared rate binds, but cheaper ones may follow
+    state.C = bucket.spec.cost > 0 and bucket.spec.cost or state.C
   end
 end
 
@@ -43,6 +47,7 @@ end
 local function charge_lesson(bucket, cost, delay)
   local state = bucket.state
   state.V = ceil(max(state.V or 0, bucket.now + delay) + cost / bucket.learned)
+  state.C = cost
   if state.R then
     state.N, state.T, state.O = state.N + 1, state.T + cost, state.O + 1
     state.J = max(state.J, state.V + LESSON_KEPT)
@@ -55,7 +60,7 @@ local function learn_from_refusal(bucket, age)
   local rate, cut = bucket.learned or ceiling, nil
   local cost = state.R and state.N > 0 and state.T / state.N or 1
   if not state.R then
-    cut = bucket.learned or rate / 2
+    cut = state.C and bucket.learned or ceiling / 2
   elseif state.N > 0 and bucket.now - age >= state.S then -- the last cut did not answer it already
     state.O = max(state.O - 1, 0)
     local elapsed = bucket.now - state.S

@@ -99,8 +99,10 @@ local function log_charge(bucket, cost, delay)
   if cost > 0 then
     state.l = max(state.l or 0, bucket.now + delay)
     redis.call('RPUSH', log, whole(state.l) .. ' ' .. digits(state.t))
-    redis.call('LTRIM', log, bucket.log_start, -1)
-    keep(log, state.l + bucket.log_span - bucket.now)
+    if not bucket.log_kept_for then
+      redis.call('LTRIM', log, bucket.log_start, -1)
+      keep(log, state.l + bucket.log_span - bucket.now)
+    end
     state.t = state.t + cost
   else -- a refund takes back the newest entries
     state.t = max(state.t + cost, (select(2, log_entry(bucket, bucket.log_start))))
@@ -186,12 +188,42 @@ local function shelve(bucket, has)
   if not is_shelved then state.E = nil end
 end
 
+-- The time until a temporary override ends; nil if there is none.
+local function override_left(bucket)
+  if bucket.state.o then return bucket.state.e and bucket.state.e - bucket.now end
+  return bucket.all.e and bucket.all.e > now and bucket.all.e - now or nil
+end
+
+-- A window's count outlives a temporary override. F is a fixed window's count, H its stamp, and
+-- W when it would have expired. A log is left whole if a longer window will need it again.
+local function shelve_window(bucket)
+  local state = bucket.state
+  state.F, state.H, state.W = state.f, bucket.stamp, bucket.now + redis.call('PTTL', bucket.key) * 1000
+end
+
+local function restore_window(bucket)
+  local state, meter = bucket.state, bucket.spec.meters[1]
+  if meter and meter[1] == 'fixed' and state.H - (state.k or 0) >= meter.start then
+    state.f = max(state.f or 0, state.F)
+  end
+  state.F, state.H, state.W = nil, nil, nil
+end
+
+local function spare_log(bucket, override_ends_in)
+  local ttl = redis.call('PTTL', bucket.key .. ':log') * 1000
+  local own_ttl = bucket.state.l + bucket.log_span - bucket.now
+  bucket.log_kept_for = ttl > max(own_ttl + 1e6, override_ends_in) and ttl or nil
+end
+
 local function settle(bucket)
-  local state, has = bucket.state, {}
+  local state, has, override_ends_in = bucket.state, {}, override_left(bucket)
+  if override_ends_in and state.f and not state.F then shelve_window(bucket) end
   for _, meter in ipairs(bucket.spec.meters) do
     kinds[meter[1]].settle(bucket, meter)
     has[meter[1]] = true
   end
+  if state.F and not override_ends_in then restore_window(bucket) end
+  if override_ends_in and has.sliding and state.l then spare_log(bucket, override_ends_in) end
   if not has.bucket then bucket.debt = 0 end
   if not has.fixed then state.f = nil end
   if state.E or (state.d and not has.day) or (state.m and not has.month) or (state.t and not has.sliding) then
@@ -235,7 +267,7 @@ local function charge(bucket, cost, delay)
 end
 
 local function save(bucket)
-  local idle_in = 0
+  local idle_in = bucket.log_kept_for or 0
   for _, meter in ipairs(bucket.spec.meters) do
     -- Under a limit of 0 nothing drains: remember the use for an hour.
     local _, reset = kinds[meter[1]].use(bucket, meter)

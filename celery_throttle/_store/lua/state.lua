@@ -42,7 +42,7 @@ local function read_bucket(key, spec, text)
     bucket.now, bucket.stepped_back, state.k = bucket.stamp, true, bucket.stamp - now
   end
   if state.e and state.e <= bucket.now then state.o, state.e = nil, nil end
-  if not state.o then state.w = nil end
+  if state.v ~= state.o then state.w = nil end -- a process of version 1 changes only o
   if state.U and not state.o then uncover_override(state, bucket.now) end
   if state.z and state.z <= bucket.now then state.b, state.z = nil, nil end
   if state.q and state.q <= bucket.now then state.q, state.a, state.h = nil, nil, nil end
@@ -55,6 +55,7 @@ end
 -- `idle_in` is when the meters will have forgotten everything.
 local function write_bucket(bucket, idle_in)
   local state, parts = bucket.state, {whole(bucket.now), digits(bucket.debt), digits(bucket.capacity or 0)}
+  state.v = state.w and state.o
   local function add(name, value) parts[#parts + 1] = name .. (type(value) == 'number' and digits(value) or value) end
   for name in string.gmatch(COUNTS, '.') do -- in the order that the fast path expects
     if state[name] then add(name, state[name]) end
@@ -67,7 +68,7 @@ local function write_bucket(bucket, idle_in)
     override_ends = max(override_ends, tonumber(under[3]) or FOREVER)
   end
   local needed_until = max(state.p or 0, state.q or 0, state.y or 0, state.z or 0,
-                           state.J or 0, state.E or 0, override_ends)
+                           state.J or 0, state.E or 0, state.W or 0, override_ends)
   local ttl = max(idle_in, needed_until - bucket.now)
   if ttl <= 0 then
     redis.call('DEL', bucket.key)
