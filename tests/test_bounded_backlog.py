@@ -120,6 +120,20 @@ def test_the_rest_of_a_chunk_waits_in_line(fleet, backlog, send_back):
     assert [start["n"] for start in workers.events(tenant="a")] == expected
 
 
+@pytest.mark.parametrize("next_deploy", [{}, {"throttle_enabled": False}], ids=["same", "off"])
+def test_a_chunk_goes_on_from_its_next_item_on_the_next_worker(fleet, backlog, next_deploy):
+    workers = fleet(rate="1/day", burst=4, settings={**backlog, "task_acks_late": True}).start()
+    items = [("a", n) for n in range(8)]
+    result = workers.app.send_task("celery.starmap", (), {"task": {"task": "item"}, "it": items})
+    workers.wait_for(4)
+    workers.wait_for_waiting("a", 1)
+    workers.workers[0].stop()
+    workers.config["settings"].update(next_deploy)
+    workers.throttle().reset("a")
+    assert workers.start() and result.get(60) == [n * n for n in range(8)]
+    assert [start["n"] for start in workers.events()] == list(range(8))
+
+
 def test_chunks_and_map(fleet):
     workers = fleet(per_second=20).start()
 

@@ -94,6 +94,19 @@ def test_sqs_a_copy_has_no_delay_and_never_reuses_an_id(fleet, sqs, monkeypatch,
     assert len(ids - {"first", None}) == (2 if fifo else 0)
 
 
+def test_sqs_a_delete_that_fails_doubles_nothing(fleet, sqs, backlog):
+    on_sqs = sqs(backlog, visibility_s=4)
+    workers = fleet(per_second=20, extra={"fail_first_delete": True}, **on_sqs).start()
+    workers.throttle().pause("a")
+    workers.send("a")
+    workers.wait_for(1, "not deleted")
+    time.sleep(6)  # for it to come again
+    workers.throttle().resume("a")
+    workers.wait_for(1)
+    workers.send("a", first=1)[0].get(60)
+    assert_each_ran_once(workers.events(), 2)
+
+
 def test_sqs_a_crash_between_copying_and_deleting_doubles_nothing(fleet, sqs, backlog):
     on_sqs = sqs(backlog, visibility_s=3)
     workers = fleet(per_second=20, extra={"crash_at": "copied"}, **on_sqs).start()

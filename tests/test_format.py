@@ -1,6 +1,7 @@
 """What each format version stored must always open. Never regenerate these samples."""
 
 import json
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -60,6 +61,15 @@ def test_a_crash_while_version_1s_tasks_are_moved_neither_loses_nor_doubles(flee
     workers.wait_for(4)
     wait_until(lambda: is_drained(server))
     assert_each_ran_once(workers.events(), 4)
+
+
+def test_a_worker_leaves_version_1s_tasks_of_other_queues_to_their_own_workers(fleet, server):
+    load(server, 1)
+    schedule = server.client.zrange("throttle:1:{!}:schedule", 0, -1)
+    workers = fleet(per_second=100).start(1, "-Q", "other")
+    workers.park("b", (), queue="other")
+    time.sleep(1.5)  # it looks for them once a second
+    assert server.client.zrange("throttle:1:{!}:schedule", 0, -1) == schedule != []
 
 
 def test_version_1s_tasks_can_be_purged_before_they_are_moved(fleet, server):

@@ -1,9 +1,11 @@
 """A task that is leased from its line is an ordinary Celery task."""
 
 import signal
+import time
+from pathlib import Path
 
 import pytest
-from billiard.exceptions import SoftTimeLimitExceeded, TimeLimitExceeded
+from billiard.exceptions import SoftTimeLimitExceeded, TimeLimitExceeded, WorkerLostError
 from celery.exceptions import TaskRevokedError
 
 from .support.fleet import assert_each_ran_once, leftovers
@@ -53,6 +55,17 @@ def test_a_task_waits_on_when_a_deploy_removes_its_max_wait(fleet, server):
     wait_until(lambda: not server.client.exists(exits) and workers.parked() == 1)
     workers.throttle().resume("a")
     assert result.get(60) == 0
+
+
+def test_a_task_that_kills_every_process_at_the_gate_fails_in_the_end(fleet):
+    workers = fleet(per_second=100, overrides=True).start()
+    Path(f"{workers.log}.plans").write_text("{}")
+    (result,) = workers.park("a", ())
+    workers.tell("deadly")
+    time.sleep(1.1)  # until the pool has forgotten the last answer of `overrides`
+    workers.throttle().resume("a")
+    with pytest.raises(WorkerLostError):
+        result.get(120)
 
 
 def test_time_limits_inspect_and_terminate(fleet, server):

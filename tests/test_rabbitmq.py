@@ -1,6 +1,7 @@
 """RabbitMQ's classic and quorum queues, with both values of throttle_backlog."""
 
 import datetime
+import json
 import time
 
 import pytest
@@ -138,6 +139,30 @@ def test_a_full_queue_loses_none_on_their_way_back(plain_queue, backlog):
     assert_each_ran_once(workers.start().wait_for(30), 30)
 
 
+def test_a_worker_declares_its_due_queue_again_when_it_reconnects(plain_queue, rabbitmq):
+    workers = plain_queue({"throttle_backlog": "broker"}, per_second=100).start()
+    workers.send("a")[0].get(60)
+    with workers.app.connection() as connection:  # as if RabbitMQ had lost its disk
+        for name in (f"celery_throttle.classic.due.{rabbitmq[1]}", rabbitmq[1]):
+            connection.default_channel.queue_delete(name)
+        workers.workers[0].wait_for_log("Trying to re-establish")
+        channel = connection.default_channel
+        wait_until(lambda: channel.queue_declare(name, durable=True, auto_delete=False)[2])
+    workers.throttle().pause("a", 2)
+    assert workers.send("a", first=1)[0].get(60) == 1
+
+
+def test_delayed_tasks_outlive_a_deploy_that_adds_a_quorum_queue(plain_queue, rabbitmq):
+    workers = plain_queue({"throttle_backlog": "broker"}, per_second=100).start()
+    workers.throttle().pause("a", 4)
+    workers.send("a", 5)
+    workers.wait_for_waiting("a", 5)
+    workers.workers[0].stop()
+    quorum = {"queue_arguments": {"x-queue-type": "quorum"}}
+    workers.config["settings"]["task_queues"][f"{rabbitmq[1]}.other"] = quorum
+    assert_each_ran_once(workers.start().wait_for(5), 5)
+
+
 def test_countdowns_block_nobody_where_prefetch_is_per_consumer(plain_queue, backlog):
     settings = {**backlog, "worker_prefetch_multiplier": 1}
     workers = plain_queue(settings, rate="1/2s", extra={"per_consumer_prefetch": True}).start()
@@ -165,3 +190,4 @@ def test_a_task_that_waited_is_rejected_to_the_dead_letter_exchange(plain_queue,
         rabbitmq[1],
     )
     assert len(workers.events()) == 1
+    assert json.loads(letter.headers["celery_throttle"])["line"]  # or version 1 would run it

@@ -1,6 +1,7 @@
 """`throttle_park_on_send`, and the placeholder that keeps a queue from looking empty."""
 
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 from celery import group, signals
@@ -137,6 +138,35 @@ def test_a_sender_bounds_and_coalesces_with_no_worker_running(fleet):
     assert [r.state for r in results] == ["REVOKED", "PENDING", "PENDING", "PENDING", "REVOKED"]
     status = workers.throttle().status("a")
     assert (status.waiting, status.dropped, status.replaced) == (3, 1, 1)
+
+
+def test_a_drop_that_the_sender_cannot_report_is_left_to_a_worker(fleet, server, monkeypatch):
+    workers = fleet(weight=1, settings=ON)
+    work = known(workers, max_backlog=1)
+    for n in range(52):
+        work.delay("a", n)
+    before = server.client.llen("celery")
+    monkeypatch.setattr(sender.announce, "dropped", Mock(side_effect=OSError("no backend")))
+    work.delay("a", 52)
+    assert server.client.llen("celery") == before + 1
+
+
+def test_delay_on_commit_parks_when_the_transaction_commits(fleet, monkeypatch):
+    from celery.contrib.django.task import DjangoTask
+
+    workers, on_commit = fleet(weight=1, settings=ON), []
+    monkeypatch.setattr("django.db.transaction.on_commit", on_commit.append)
+
+    @workers.app.task(name="work", shared=False, base=DjangoTask)
+    @throttled(workers.throttle())
+    def work(tenant_id, n): ...
+
+    for n in range(60):
+        work.delay_on_commit("a", n)
+    assert workers.parked() == 0
+    for send in on_commit:
+        send()
+    assert workers.parked() == 9
 
 
 @pytest.mark.core

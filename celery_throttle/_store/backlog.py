@@ -33,7 +33,7 @@ class Description(TypedDict, total=False):
     gives_up: int  # when it passes max_wait
     key: str  # for `coalesce`
     kept: bool  # it is never replaced
-    retried: bool  # it replaces no task that has yet to run
+    retried: bool  # it has run before, so it replaces no task that has not
 
 
 class Parking(TypedDict, total=False):

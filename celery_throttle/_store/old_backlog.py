@@ -77,11 +77,17 @@ class OldBacklog:
             total += batch
         return total
 
-    def move_some(self, repark: Repark) -> bool:
-        """Moves a batch from each of a few lines. Returns whether it moved any."""
-        ids = self._command("SRANDMEMBER", self._unfinished, 5)
-        ids += self._command("ZRANGE", self._schedule, 0, 9)
-        moved = [self._move(line_named(i.decode()), repark) for i in dict.fromkeys(ids)]
+    def move_some(self, repark: Repark, queues: Sequence[str]) -> bool:
+        """Moves a batch from each of a few lines of these queues. Returns whether it moved any.
+        Other queues may have only workers of version 1, which could not read them afterwards."""
+        ids, cursor = self._command("SRANDMEMBER", self._unfinished, 5), b"0"
+        prefixes = tuple(to_json([queue, 0])[:-2].encode() for queue in queues)
+        while len(ids) < 10:
+            cursor, found = self._command("ZSCAN", self._schedule, cursor, "COUNT", 200)
+            ids += [line_id for line_id in found[::2] if line_id.startswith(prefixes)]
+            if int(cursor) == 0:
+                break
+        moved = [self._move(line_named(i.decode()), repark) for i in dict.fromkeys(ids[:15])]
         return any(moved)
 
     def _move(self, line: Line, repark: Repark) -> bool:

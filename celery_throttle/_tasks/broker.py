@@ -63,6 +63,11 @@ class Broker:
             self._visibility_s[queue] = timeout_s
         return self._visibility_s[queue]
 
+    def may_redeliver_within_s(self, queue: str) -> int:
+        """How long after its acknowledgement a message may come again: kombu ignores SQS's
+        errors in deleting one."""
+        return 3 * math.ceil(self.visibility_timeout_s(queue)) if self.kind == "sqs" else 0
+
     def holds_up_others(self, queue: str, header: Header) -> bool:
         """On an SQS FIFO queue a message that we keep blocks its group, until it has its own."""
         return self.kind == "sqs" and queue.endswith(".fifo") and not header.properties
@@ -128,14 +133,17 @@ class Broker:
                 if value is not None:
                     message.properties[name] = value
 
-    def due_queue(self, queue: str, *, create: bool) -> str | None:
-        """Where RabbitMQ puts a queue's tasks when their delay ends; None if there is no such.
+    def due_queue(self, queue: str) -> str:
+        """Declares the queue where RabbitMQ puts a queue's tasks when their delay ends.
         It drops what it cannot pass on, so they must not go to a queue that may be full."""
-        name = f"{self._prefix}.due.{queue}"
-        if create:
-            with self._channel() as channel:
-                self._declare(channel, name, {})
-        return name if create or self._length(name) is not None else None
+        with self._channel() as channel:
+            self._declare(channel, name := f"{self._prefix}.due.{queue}", {})
+        return name
+
+    def existing_due_queues(self, queue: str) -> list[str]:
+        """Also the classic one, from before the app had quorum queues."""
+        names = {f"{self._prefix}.due.{queue}", f"celery_throttle.classic.due.{queue}"}
+        return [name for name in sorted(names) if self._length(name) is not None]
 
     def has_delayed_tasks(self, queue: str) -> bool:
         """Whether any of a queue's tasks are in our own queues on RabbitMQ."""
@@ -182,7 +190,7 @@ class Broker:
         arguments = {
             "x-message-ttl": int(delay_s * 1000),
             "x-dead-letter-exchange": "",
-            "x-dead-letter-routing-key": self.due_queue(queue, create=True),
+            "x-dead-letter-routing-key": self.due_queue(queue),
         }
         if self.has_quorum_queues:
             arguments["x-dead-letter-strategy"] = "at-least-once"

@@ -90,7 +90,7 @@ class Job:
         self.name = ""  # among the copies of this task; see markers.lua
         self.may_have_twin = False  # so its markers must be checked first
         self.entry = ""  # its name in line, once parking has been tried
-        self.lost_processes = 0
+        self.has_unsaved_progress = False  # its lasting copy would run a chunk's items again
         self._claims: list[Claim] | None = None
         self._line: Line | None = None
         if not header.id:
@@ -103,6 +103,10 @@ class Job:
     @property
     def is_only_copy(self) -> bool:
         return self.delivery is None and self.lease is None
+
+    @property
+    def must_be_copied(self) -> bool:
+        return self.is_only_copy or self.has_unsaved_progress
 
     @property
     def fields(self) -> Mapping[str, Any]:

@@ -20,6 +20,7 @@ from .._store.plans import to_json
 from .._store.scripts import Command, command
 from .._store.servers import Server
 from .._store.store import Store
+from .broker import Broker
 from .job import Job
 
 _ACK_LANDS_S = 2.0
@@ -28,9 +29,9 @@ Marker = tuple[Server, str]
 
 
 class Moves:
-    def __init__(self, store: Store | None) -> None:
-        self._store = store
-        self._finished: deque[tuple[float, Server, str]] = deque()
+    def __init__(self, store: Store | None, broker: Broker) -> None:
+        self._store, self._broker = store, broker
+        self._finished: deque[tuple[float, Server, Command]] = deque()
 
     def is_first_copy(self, job: Job) -> bool:
         """Raises `Unreachable` if Redis is out and may hold a copy that would run later."""
@@ -56,7 +57,10 @@ class Moves:
         """Acknowledges the source of a move, and drops the marker once that has surely landed."""
         delivery, job.delivery = job.delivery, None
         if (delivery is None or delivery.acknowledge()) and marker:
-            self._finished.append((time.monotonic() + _ACK_LANDS_S, *marker))
+            server, key = marker
+            doubt_s = self._broker.may_redeliver_within_s(job.queue)
+            drop = command("EXPIRE", key, doubt_s) if doubt_s else command("DEL", key)
+            self._finished.append((time.monotonic() + _ACK_LANDS_S, server, drop))
 
     def keep_markers(self) -> None:
         """The connection is going, perhaps with acknowledgements in it."""
@@ -66,8 +70,8 @@ class Moves:
         finished, now = self._finished, time.monotonic()
         commands: dict[Server, list[Command]] = defaultdict(list)
         while finished and finished[0][0] < now:
-            _, server, key = finished.popleft()
-            commands[server].append(command("DEL", key))
+            _, server, drop = finished.popleft()
+            commands[server].append(drop)
         for server, batch in commands.items():
             server.run_many(batch)
 

@@ -131,16 +131,18 @@ class Sender:
             return False
         if not was_parking:
             return False
-        is_parked = False  # the flow cannot say, because other threads change it
+        is_settled = False  # the flow cannot say, because other threads change it
         try:
             parked = self._park_once(job, backlog, only_behind_others=not is_flooding)
-            is_parked = parked.outcome not in (Outcome.NO_LINE, Outcome.TWIN)
+            is_settled = parked.outcome not in (Outcome.NO_LINE, Outcome.TWIN)
         finally:
-            if not is_parked:
+            if not is_settled:
                 flow.is_parking = False
-        if is_parked:
+        if parked.outcome is Outcome.PARKED:
             self._follow_up(job, backlog, parked)
-        return is_parked
+        elif is_settled:  # if this raises, the task goes to the broker and a worker reports it
+            announce.dropped(self._app, job.message, parked.outcome.reason, job.line, None)
+        return is_settled
 
     def _count(self, job: Job) -> _Flow:
         flow, now = self._flows.get(job.line.id), time.monotonic()
@@ -170,9 +172,6 @@ class Sender:
     def _follow_up(self, job: Job, backlog: Backlog, parked: Parked) -> None:
         """Nothing here may send the task to the broker as well."""
         try:
-            if parked.outcome is not Outcome.PARKED:
-                announce.dropped(self._app, job.message, parked.outcome.reason, job.line, None)
-                return
             if parked.replaced:  # if we fail to report it, a worker does
                 _, stored, entry = parked.replaced
                 message = Message(**Envelope.from_bytes(stored).message_arguments(entry, job.queue))

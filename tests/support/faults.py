@@ -13,6 +13,8 @@ from .restore import restore_eagerly
 def inject_faults(fleet, note):
     if fleet.get("refuse_publishes"):
         _refuse_publishes(fleet["refuse_publishes"], note)
+    if fleet.get("fail_first_delete"):
+        _fail_first_delete(note)
     if fleet.get("crash_at"):
         _crash_once(fleet["crash_at"], fleet["log"] + ".crashed")
     if fleet.get("eager_restore"):
@@ -29,6 +31,21 @@ def _refuse_publishes(count, note):
         publish(*args, **kwargs)
 
     Broker.publish = refusing
+
+
+def _fail_first_delete(note):
+    from botocore.client import BaseClient
+    from botocore.exceptions import ClientError
+
+    call, failures = BaseClient._make_api_call, iter(["ServiceUnavailable"])
+
+    def failing(client, operation, parameters):
+        if operation == "DeleteMessage" and (code := next(failures, None)):
+            note("not deleted")
+            raise ClientError({"Error": {"Code": code}}, operation)
+        return call(client, operation, parameters)
+
+    BaseClient._make_api_call = failing
 
 
 def _crash_once(moment, flag_path):

@@ -96,7 +96,7 @@ class Countdowns:
         most_s = min(self._broker.visibility_timeout_s(job.queue), 1e6) / 3
         may_keep_s = job.received_at + most_s * random.uniform(0.5, 1) - time.monotonic()
         if (
-            job.is_only_copy
+            job.must_be_copied
             or time.monotonic() > job.received_at + most_s / 2
             or self._broker.holds_up_others(job.queue, job.header)
         ):
@@ -165,8 +165,8 @@ class Countdowns:
         is_stale = time.monotonic() > job.received_at + _MOST_KEPT_ON_AMQP_S
         if not self.can_delay(job.queue):
             is_stale = time.monotonic() > job.received_at + 60
-            return Step(True, 0) if is_stale or job.is_only_copy else Step(False, min(left_s, 60))
-        if left_s > longest_s or is_stale or job.is_only_copy:
+            return Step(True, 0) if is_stale or job.must_be_copied else Step(False, min(left_s, 60))
+        if left_s > longest_s or is_stale or job.must_be_copied:
             slack_s = 0 if job.header.firm else 2 * turn.EARLY_S
             return Step(True, delay_step_s(left_s + slack_s))
         return Step(False, left_s)

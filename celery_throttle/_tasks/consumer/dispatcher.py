@@ -216,14 +216,17 @@ class Dispatcher:
         self._on_the_way[lease] = self.sources.begin(source, lease)
         self._deliver(lease)
 
-    def _deliver(self, lease: Lease) -> None:
+    def _deliver(self, lease: Lease) -> bool:
         try:
             self._consumer.task_consumer.on_message(self._intake.message_of(lease))
         except Exception as error:  # a result backend that is out, say
             log_rarely(logging.ERROR, "deliver", "Could not start a parked task: %r", error)
             lease.give_back()
             self.sources.hear(lease.leases, lease.line.queue, NO_PROSPECT, time.monotonic())
-        self._drop_ended_leases()
+            return False
+        finally:
+            self._drop_ended_leases()
+        return True
 
     def _pass_on_leased(self, request: Any, lease: Lease) -> None:
         run = self._on_the_way.pop(lease, None)
@@ -288,13 +291,14 @@ class Dispatcher:
             exits = leases.lease_exits(queue, _EXITS_AT_ONCE if overdue < 100 else 1)
         except Unreachable:
             return
+        dealt_with = 0
         for lease in exits:
             if lease.reason:
-                self._lifecycle.revoked_in_line(lease, self._intake.message_of(lease))
+                dealt_with += self._lifecycle.revoked_in_line(lease, self._intake.message_of(lease))
             else:
-                self._deliver(lease)
+                dealt_with += self._deliver(lease)
         leases.flush()
-        if len(exits) == _EXITS_AT_ONCE:
+        if dealt_with == _EXITS_AT_ONCE:  # one that failed is due again, and waits for the poll
             self._loop.call_soon(partial(self._take_exits, leases, queue))
 
     def _hear(self, leases: Leases, prospects: dict[str, Prospect], asked_at: float) -> None:

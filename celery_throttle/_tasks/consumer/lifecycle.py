@@ -11,7 +11,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..._limiter import turn
-from ..._limiter.budget import Claim
 from ..._store.backlog import Outcome
 from ..._store.buckets import Answer
 from ..._store.node import Unreachable
@@ -26,6 +25,7 @@ from ..pool.gate import Refusal
 from ..redis_backlog.forecast import UNLIMITED, Report
 from ..redis_backlog.leases import Lease
 from ..redis_backlog.parking import Lines
+from . import refusals
 from .loop import Loop
 from .open_lines import OpenLines
 from .read_ahead import ReadAhead
@@ -78,14 +78,17 @@ class Lifecycle:
         job.state = State.RESERVED if job.lease.is_exit else State.LEASED
         job.to_celery(job)
 
-    def revoked_in_line(self, lease: Lease, message: Any) -> None:
-        """Reports a task that left its line unrun. It needs no process, nor to be known here."""
+    def revoked_in_line(self, lease: Lease, message: Any) -> bool:
+        """Reports a task that left its line unrun, and returns whether it could. That needs no
+        process, and the task need not be known here."""
         try:
             announce.dropped(self._consumer.app, message, lease.reason, lease.line, self._events)
         except Exception as error:
             self._complain(error)
             lease.give_back()
+            return False
         lease.finish()
+        return True
 
     def found_no_process(self, job: Job) -> bool:
         """A reserved job has waited too long. Returns whether it has left the worker's hands."""
@@ -131,11 +134,11 @@ class Lifecycle:
         """It is back from the pool unfinished. With no refusal, it never began."""
         job.state = State.RECEIVED
         if refusal and refusal.progress:
-            _note_progress(job, *refusal.progress)
+            refusals.note_progress(job, *refusal.progress)
         elif refusal and refusal.answer is None:
             job.header.sent_back += 1
         if refusal and refusal.claims:
-            job.claims = _claims(job, refusal)
+            job.claims = refusals.claims_of(job, refusal)
         answer, report = (refusal.answer, refusal.report) if refusal else (None, None)
         try:
             if refusal and answer is None:
@@ -143,9 +146,9 @@ class Lifecycle:
                 self._wait(job, None, None)
             elif answer and answer.verdict == "purged":
                 self._revoke(job, "revoked")
-            elif answer and _is_skipped(job, answer):
+            elif answer and refusals.is_skipped(job, answer):
                 self._skip(job)
-            elif job.lease and (not refusal or _is_still_in_line(job, job.lease)):
+            elif job.lease and (not refusal or refusals.is_still_in_line(job, job.lease)):
                 self.give_back(job, report)
             elif job.delivery and job.delivery.connection is not self.connection:
                 job.state = State.DONE  # the broker delivers it again
@@ -230,7 +233,10 @@ class Lifecycle:
         """The gate has refused it with this answer, or with none its body has sent it back."""
         if (job.lease or self.parks(job)) and self._park(job, answer, report):
             return
-        if job.lease:
+        if job.lease and job.has_unsaved_progress:
+            job.state = State.PARKING
+            self._count_down(job, _RETRY_S)
+        elif job.lease:
             self.give_back(job)
         elif self.connection is None:
             self._hand_over(job)
@@ -334,6 +340,7 @@ class Lifecycle:
                 job.message.delivery_info["redelivered"] = requeue
                 job.note_route()
                 header = replace(job.header, rejected=not requeue, revoked=not requeue, source="")
+                header.line = (job.lease.line if job.lease else job.line).id
                 self._broker.publish(Envelope.of(job.message), job.queue, header)
         except Exception as error:
             self._complain(error)
@@ -353,8 +360,8 @@ class Lifecycle:
                     return
             except Exception as error:
                 self._complain(error)
-                if job.delivery:  # the broker delivers it again
-                    job.state = State.DONE
+                if not (job.must_be_copied and self._moves.is_first_copy(job)):
+                    job.state = State.DONE  # the broker has it
                     return
             if self._lines and job.queue and self._park(job) and job.state is not State.PARKING:
                 return
@@ -389,34 +396,3 @@ def _is_for_celery(job: Job) -> bool:
         or (job.seconds_until("eta") or 0) > 0  # the sender's own countdown comes first
         or job.seconds_to_deadline() <= 0  # Celery expires it, or the gate gives it a last chance
     )
-
-
-def _is_still_in_line(job: Job, lease: Lease) -> bool:
-    """If not, a deploy has changed its throttles or its `max_wait`, and it is parked anew."""
-    return lease.line.id == job.line.id and not lease.is_exit
-
-
-def _is_skipped(job: Job, answer: Answer) -> bool:
-    """Under `max_backlog=0`: it is over its limit, not held up by an outage."""
-    is_over = bool(answer.wait_s) and answer.limited_by not in ("outage", "overrides")
-    return is_over and job.rules is not None and job.rules.max_backlog == 0 and not job.has_begun
-
-
-def _note_progress(job: Job, items_done: int, results: str, was_sent_back: bool) -> None:
-    header = job.header
-    if items_done > header.items_done:  # each item may wait, and be sent back, as much as a task
-        header.arrived, header.since, header.sent_back = header.arrived or job.arrived_us(), 0, 0
-    header.items_done, header.progress = items_done, results
-    header.sent_back += was_sent_back
-
-
-def _claims(job: Job, refusal: Refusal) -> list[Claim]:
-    """As the gate found them. The consumer never calls `overrides`, so it takes their answers."""
-    assert job.rules is not None
-    claims = []
-    for name, tenant, cost, limits in refusal.claims:
-        budget = job.rules.budgets[name]
-        if not budget.fresh_answer(tenant) and not (refusal.answer and refusal.answer.degraded):
-            budget.remember(tenant, limits, 2.0)
-        claims.append(Claim(budget, tenant, cost))
-    return claims

@@ -14,6 +14,7 @@ from typing import Any
 from celery.exceptions import WorkerLostError
 
 from ..._limiter import turn
+from ..._limiter.budget import Recent
 from .. import internals
 from ..job import Job, State
 from ..pool import gate
@@ -35,6 +36,7 @@ class PoolCalls:
         self.gate_can_notify = True
         self.in_pool: dict[int, PoolCall] = {}
         self.starts: Counter[str] = Counter()
+        self.lost_processes: Recent[int] = Recent()  # by task id, since each lease is a new job
         self._apply_async: Callable[..., Any] = consumer.pool.apply_async
         self._next_number = itertools.count(1).__next__
 
@@ -45,7 +47,7 @@ class PoolCalls:
         if job is None and (request is None or "throttle_run" not in vars(request)):
             return self._apply_async(trace, args, *more, **options)
         call = PoolCall(self, self._next_number(), request, job, options)
-        if job and job.rules:
+        if job and (job.rules or job.header.progress):
             self.lifecycle.sent_to_gate(job)
             self.in_pool[call.number] = call
             trace, args = gate.run, (trace, tuple(self._visit(call, job)), *args)
@@ -75,6 +77,8 @@ class PoolCalls:
         for call in list(self.in_pool.values()):
             if call.was_sent_back:
                 call.returned(Refusal(None, []))
+            elif call.lease_ends < math.inf and not internals.is_stopping_cold():
+                call.abandon()
 
     def _visit(self, call: PoolCall, job: Job) -> Visit:
         header, lease = job.header, job.lease
@@ -160,7 +164,9 @@ class PoolCall:
 
     def abandon(self) -> None:
         """Its lease may have lapsed, so the gate will refuse it if it ever gets there."""
-        if not self._is_admitted:
+        if self.was_sent_back:
+            self._take_back(Refusal(None, []))
+        elif not self._is_admitted:
             self._take_back(None)
         elif self._job:  # it ran, and the pool will never say how it went
             self._calls.lifecycle.acknowledge(self._job)
@@ -177,8 +183,9 @@ class PoolCall:
         job, error = self._job, getattr(info.exception, "exc", info.exception)
         # The process died before the task began, so nothing is run twice by trying again.
         died_at_gate = isinstance(error, WorkerLostError) and not self._is_admitted
-        if job and died_at_gate and job.lost_processes < _MOST_LOST_PROCESSES:
-            job.lost_processes += 1
+        lost = self._calls.lost_processes.get(self._request.id, 0)
+        if job and died_at_gate and lost < _MOST_LOST_PROCESSES:
+            self._calls.lost_processes.put(self._request.id, lost + 1)
             self._take_back(None)
         elif self.was_sent_back:
             self._take_back(Refusal(None, []))

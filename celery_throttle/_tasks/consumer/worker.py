@@ -41,7 +41,7 @@ class ThrottleWorker:
         self._broker = broker = Broker(consumer.app)
         self._regions = [Leases(backlog, name) for backlog in backlogs(store)] if store else []
 
-        moves, is_amqp = Moves(store), broker.is_amqp
+        moves, is_amqp = Moves(store, broker), broker.is_amqp
         lines = Lines(store, highest_priority_first=is_amqp) if store else None
         self._countdowns = Countdowns(consumer, loop, broker, moves)
         self._lifecycle = lifecycle = Lifecycle(
@@ -72,6 +72,7 @@ class ThrottleWorker:
         """The consumer has connected to the broker."""
         consumer = self._consumer
         has_throttled_tasks = any(map(rules_of, list(self._app.tasks.values())))
+        self._broker.close()  # it may have come back without the queues that we declared
         self._restore_unacknowledged()
         has_processes = internals.is_prefork(consumer.pool)
         if has_processes and internals.spawns_processes():

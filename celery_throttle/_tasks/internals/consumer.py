@@ -142,6 +142,10 @@ def forget_request(request: Any) -> None:
     state.task_ready(request)
 
 
+def is_stopping_cold() -> bool:
+    return state.should_terminate is not None and state.should_terminate is not False
+
+
 def is_revoked(task_id: str) -> bool:
     return task_id in state.revoked
 

@@ -46,7 +46,7 @@ class ChunkRun:
     """The gate has let its next item in. It asks for the tokens of the later ones itself."""
 
     def __init__(
-        self, name: str, rules: Rules, request: dict[str, Any], *, is_parked: bool
+        self, name: str, rules: Rules | None, request: dict[str, Any], *, is_parked: bool
     ) -> None:
         self._name, self._rules, self._request = name, rules, request
         self._is_parked = is_parked  # so its results need not fit in a header
@@ -68,12 +68,11 @@ class ChunkRun:
 
     def run(self, task: Any, kwargs: dict[str, Any]) -> list[Any]:
         first = running.current.get()
-        assert first is not None
         for index in range(begins_at := len(self.results), len(kwargs["it"])):
             args, _ = item_arguments(self._name, kwargs, index)
             slots: list[Slots | None] = []
             state = first if index == begins_at else self._start(args, slots)
-            if state:
+            if state and first:
                 state.deadline_s = first.deadline_s  # the time limit is the whole chunk's
             context = running.current.set(state)
             try:
@@ -93,6 +92,8 @@ class ChunkRun:
 
     def _start(self, args: Any, slots: list[Slots | None]) -> Running | None:
         """Raises `Ignore` if the item has to wait. With None it waits in place."""
+        if self._rules is None:
+            return None
         claims, ticket = self._rules.claims(args, {}, self._request), turn.new_ticket()
         shard = judge.next_shard()
         if enforced := [claim for claim in claims if not claim.budget.shadow]:

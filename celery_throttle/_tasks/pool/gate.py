@@ -87,15 +87,22 @@ def run(
     # In Celery's protocol 1 the headers are nested.
     headers = {**request, **request["headers"]} if request.get("headers") else request
 
+    if is_chunk := rules is None and name in CHUNK_TASKS:
+        rules = rules_of_chunk(task, body[1])
+    if rules is None:  # a deploy has removed the limit of a chunk that is half done
+        rest = chunk_run.ChunkRun(name, None, headers, is_parked=False)
+        rest.resume(visit.progress, content_type, _accepted_content(app))
+        chunk_run.current.set(rest)
+        return trace(name, task_id, request, body, None, None)
+
     slots: list[Slots | None] = []
     try:
         try:
-            if rules is None and name in CHUNK_TASKS and (rules := rules_of_chunk(task, body[1])):
+            if is_chunk:
                 chunk = chunk_run.ChunkRun(name, rules, headers, is_parked=bool(visit.parks_in))
                 chunk.resume(visit.progress, content_type, _accepted_content(app))
                 chunk.free_first_slots = partial(_free, slots)
                 call = item_arguments(name, body[1], len(chunk.results))
-            assert rules is not None
             claims = _claims(rules, call, headers)
             enforced = [c for c in claims if not c.budget.shadow] if rules.any_shadow else claims
             answer = _ask_for_tokens(rules, enforced, visit, slots) if enforced else Answer("taken")

@@ -46,7 +46,7 @@ def describe(job: Job) -> Description:
     if job.rules and coalesces and (key := job.rules.coalescing_key(*job.arguments, job.fields)):
         description["key"] = digest(to_json([line.id, job.task.name, key]), 32)
         description["kept"] = job.has_begun or job.has_dependents
-        description["retried"] = bool(job.fields.get("retries"))
+        description["retried"] = job.has_begun or bool(job.fields.get("retries"))
     return description
 
 

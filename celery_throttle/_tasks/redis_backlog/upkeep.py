@@ -121,7 +121,9 @@ class Upkeep:
                 self._sweep_if_needed(leases.backlog)
                 if may_upgrade:
                     repark = partial(upgrade.repark, self._app, leases.backlog, self._is_amqp)
-                    is_upgrading |= OldBacklog(leases.backlog).move_some(repark)
+                    is_upgrading |= OldBacklog(leases.backlog).move_some(
+                        repark, self._worker.queues()
+                    )
                 if leases in self._has_parked:
                     self._look(leases.backlog)
         if may_upgrade and not is_upgrading:
