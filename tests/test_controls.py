@@ -129,7 +129,7 @@ class TestCommandLine:
         assert (
             "per_hour" not in self.run("set", "shopify", "a", "--rate", "9/h;4/s")[1].split("\n")[1]
         )
-        assert "lifts rate=9/3600s." in self.run("set", "shopify", "a", "--rate", "5/s")[1]
+        assert "lifts rate=9/h." in self.run("set", "shopify", "a", "--rate", "5/s")[1]
 
     def test_it_does_not_merge_onto_a_plan_that_it_cannot_see(self, server, monkeypatch):
         with monkeypatch.context() as elsewhere:

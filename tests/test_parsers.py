@@ -18,6 +18,9 @@ texts = st.lists(st.sampled_from([*WORDS, " "]), max_size=10).map("".join) | st.
 @settings(max_examples=300)
 @given(text=texts)
 @example(text='["q",[["api","a"]]]')
+@example(text="333/3663333333333s")
+@example(text="1/1125ms")
+@example(text='["q",[["",{}]]]')
 def test_any_text_is_read_or_refused(name, text):
     PARSERS[name](text)
 

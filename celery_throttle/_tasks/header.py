@@ -62,9 +62,11 @@ class Header:
             header = cls.from_fields(json.loads(text))
             queue, throttles = json.loads(header.line or '["", []]')
             exchange, routing_key, _ = json.loads(header.route or "[null, null, false]")
-            names = [name + (tenant or "") for name, tenant in throttles]
+            names = [queue, *(name for name, _ in throttles)]
+            others = [exchange, routing_key, *(tenant for _, tenant in throttles)]
             is_sound = (
-                all(type(t) is str for t in (queue, exchange or "", routing_key or "", *names))
+                all(type(text) is str for text in names)
+                and all(text is None or type(text) is str for text in others)
                 and type(json.loads(header.properties or "{}")) is dict
                 and bool(header.line or not header.source)
             )

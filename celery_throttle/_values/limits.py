@@ -215,25 +215,23 @@ def from_text(text: str) -> Limits:
 
 def merged(before: Limits | None, changes: Mapping[str, Any]) -> Limits | None:
     """`before` with these keywords changed. A rate replaces one of the same period."""
-    kept = keywords(before) if before else {}
-    periods: set[float] = {_PERIOD_SECONDS[name] for name in changes if name in _PERIOD_SECONDS}
-    if "rate" in changes:
-        periods.update(period_s for _, period_s in parsing.rates(changes["rate"]))
-    stated = parsing.rates(kept.pop("rate")) if "rate" in kept else []
-    others = [f"{count:.12g}/{span_s:.12g}s" for count, span_s in stated if span_s not in periods]
-    kept = {k: v for k, v in kept.items() if _PERIOD_SECONDS.get(k) not in periods}
-    rate = "; ".join([*others, *([changes["rate"]] if "rate" in changes else [])])
+    kept = _without_periods_of(changes, before)
+    rate = ";".join(filter(None, [kept.get("rate"), changes.get("rate")]))
     return from_keywords({**kept, **changes, "rate": rate or None})
 
 
 def lifted(before: Limits | None, after: Limits) -> dict[str, Any]:
     """The limits of `before` that `after` lacks, by keyword. Rates go by their periods."""
-    old, new = keywords(before) if before else {}, keywords(after)
-    periods: set[float] = {_PERIOD_SECONDS[name] for name in new if name in _PERIOD_SECONDS}
-    if after.rate is not None:
-        periods.update(period_s for _, period_s in parsing.rates(after.rate))
-    stated = parsing.rates(old.pop("rate")) if "rate" in old else []
-    gone = {k: v for k, v in old.items() if k not in new and _PERIOD_SECONDS.get(k) not in periods}
-    if rates := [f"{n:.12g}/{span_s:.12g}s" for n, span_s in stated if span_s not in periods]:
-        gone["rate"] = ";".join(rates)
-    return gone
+    new = keywords(after)
+    old = _without_periods_of(new, before)
+    return {name: value for name, value in old.items() if name == "rate" or name not in new}
+
+
+def _without_periods_of(given: Mapping[str, Any], limits: Limits | None) -> dict[str, Any]:
+    periods_s: set[float] = {_PERIOD_SECONDS[name] for name in given if name in _PERIOD_SECONDS}
+    if "rate" in given:
+        periods_s.update(period_s for _, period_s in parsing.rates(given["rate"]))
+    found = keywords(limits) if limits else {}
+    if rate := parsing.rates_except(found.pop("rate", ""), periods_s):
+        found["rate"] = rate
+    return {k: v for k, v in found.items() if _PERIOD_SECONDS.get(k) not in periods_s}

@@ -113,8 +113,17 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
 
 def rates(text: object) -> list[tuple[float, float]]:
     """`"100/10s; 500 per minute"` as [(100, 10), (500, 60)]: counts, and periods in seconds."""
+    return [_rate(part, text) for part in _rate_parts(text) or [""]]
+
+
+def rates_except(text: str, periods_s: Collection[float]) -> str:
+    """`text` without the rates of these periods. The others stay as they were written."""
+    return ";".join(part for part in _rate_parts(text) if _rate(part, text)[1] not in periods_s)
+
+
+def _rate_parts(text: object) -> list[str]:
     parts = _BETWEEN_RATES.split(short_text("rate", text).lower()) if isinstance(text, str) else []
-    return [_rate(part.strip(), text) for part in [p for p in parts if p.strip()] or [""]]
+    return [part.strip() for part in parts if part.strip()]
 
 
 def _rate(part: str, text: object) -> tuple[float, float]:

@@ -50,7 +50,7 @@ PARSERS = {parser.__name__: parser for parser in (limits_as_text, message_header
 if __name__ == "__main__":  # NAME, then libFuzzer's options
     import atheris
 
-    parser = PARSERS[sys.argv.pop(1)]
+    parser = PARSERS[sys.argv.pop(1)]  # give it a folder of samples: JSON hides its branches
     with atheris.instrument_imports(include=["celery_throttle", "urllib"]):
         parser("")
     atheris.Setup(sys.argv, lambda data: parser(data.decode(errors="surrogateescape")))
