@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import sys
-import threading
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,9 +40,9 @@ def run(limiter: str, *, backlog: str = "redis", freeze: bool = False) -> Run:
         fleet.start(2).send("warm-up", 4)
         fleet.wait_for(4)
         pushes, began, sent = server.calls("lpush"), time.monotonic(), 0
-        threading.Thread(
-            target=fleet.send, args=("flood", FLOOD), kwargs={"seconds": TASK_S}
-        ).start()
+        # In a process of its own, or it would hold up the sending of the others' tasks.
+        send_flood = partial(fleet.send, "flood", FLOOD, seconds=TASK_S)
+        multiprocessing.get_context("fork").Process(target=send_flood).start()
         while sent < OTHERS_PER_S * FLOOD / RATE or (
             len(fleet.events(tenant="flood")) < FLOOD and time.monotonic() < began + PATIENCE_S
         ):

@@ -27,7 +27,6 @@ from .loop import Loop
 from .pace import Pace
 from .sources import Run, Source, Sources
 
-_AFTER_MISS_S = 0.04  # another worker is serving that queue, and we would only race it
 _LOOK_AT_POOL_S = 0.1
 _EXITS_AT_ONCE = 25
 _UNKNOWN_FOR_S = 60.0
@@ -202,7 +201,7 @@ class Dispatcher:
                 lease, prospect = leases.lease(source.queue, self._names_to_pass_over())
         now = time.monotonic()
         if lease is None:
-            prospect = prospect._replace(due_at=max(prospect.due_at, now + _AFTER_MISS_S))
+            prospect = prospect._replace(due_at=self.pace.asks_again_at(prospect.due_at, now))
         self.sources.hear(leases, source.queue, prospect, now)
         if lease is None:
             return

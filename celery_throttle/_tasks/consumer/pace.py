@@ -71,6 +71,11 @@ class Pace:
     def lets_lines_go_first(self, reserved_for_s: float) -> bool:
         return self.is_quick and 0 <= reserved_for_s < self.patience_s / 2
 
+    def asks_again_at(self, due_at: float, now: float) -> float:
+        """After another worker got the task that we came for. If tasks are quick it can serve
+        that line alone. If not, we come just after it, in case it has no process free."""
+        return max(due_at, now + 0.04) if self.is_quick else max(due_at, now + 0.01) + 0.005
+
     def reads_until(self) -> float:
         """Until when the solo pool reads the broker, before it leases its next task."""
         if not self.runs_in_consumer or (self._last_s or 0) <= _QUICK_S:

@@ -36,7 +36,8 @@ class ReadAhead:
             self._loop.call_soon(self._read)
 
     def _read(self) -> None:
-        consumer, self._streak, self._is_due = self._consumer, 0, False
+        # One more task that is parked brings the next batch.
+        consumer, self._streak, self._is_due = self._consumer, _FLOOD_TASKS - 1, False
         if not (self._loop.is_running and internals.can_read_many(consumer)):
             return
         if not consumer.task_consumer.channel.qos.can_consume():

@@ -12,12 +12,15 @@ from kombu.utils.json import loads
 _MOST_BACKDATING_S = 0.1  # an idle worker may have asked long before the message was sent
 
 # Pops messages and records them as unacknowledged, as kombu does one at a time. It goes round the
-# queues, highest priority first, and stops at a task that is not among the names.
+# queues, highest priority first, and stops at a task that is not among the names. A short
+# queue is read in small batches, since a task that another worker reads may overtake a batch.
 # ARGV: the hash and the index of unacknowledged messages, the time, the most to read, the names
 # between newlines, the number of priorities, then each queue's lists.
 _READ = """
 local unacked, index, at, most, names, priorities = unpack(ARGV)
-local read = {}
+local read, waiting = {}, 0
+for i = 7, #ARGV do waiting = waiting + redis.call('LLEN', ARGV[i]) end
+most = math.min(tonumber(most), math.max(4, waiting / 16))
 while true do
   local before = #read
   for first = 7, #ARGV, priorities do
@@ -39,7 +42,7 @@ while true do
       end
     end
   end
-  if #read == before or #read >= tonumber(most) then return read end
+  if #read == before or #read >= most then return read end
 end
 """
 
