@@ -68,7 +68,7 @@ def _declarations(app: Any) -> Iterator[Finding]:
 
 
 def _broker(app: Any, broker: Broker, settings: Settings) -> Iterator[Finding]:
-    yield Finding("ok", f'far places wait with throttle_backlog="{settings.backlog}"')
+    yield Finding("ok", f'tasks wait with throttle_backlog="{settings.backlog}"')
     if risk := broker.risk(parks=settings.backlog == "redis"):
         yield Finding("warning", risk)
     elif not broker.is_amqp:
