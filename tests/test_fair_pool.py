@@ -79,6 +79,20 @@ def test_a_cost_that_never_fits_fails_once_although_the_pool_is_full(fleet):
     assert len(workers.wait_for(1, "failure")) == 1
 
 
+def test_tasks_that_could_not_be_parked_in_an_outage_are_parked_after_it(fleet, start_redis):
+    limiter = start_redis()
+    settings = {"throttle_url": limiter.url, "throttle_backlog": "redis", "throttle_timeout": 1}
+    workers = fleet(weight=1, settings=settings).start(processes=1)
+    workers.app.send_task("act", ("busy", 0, "", "go"))
+    workers.wait_for(1)
+    limiter.kill()
+    workers.workers[0].wait_for_log("out of reach")
+    workers.send("a", 3)
+    time.sleep(0.5)  # by when it has tried
+    limiter.start()
+    wait_until(lambda: workers.parked() == 3)
+
+
 def test_unthrottled_and_parked_tasks_do_not_starve_each_other(fleet):
     workers = fleet(weight=1).start()
     workers.send("flood", 100, seconds=0.05)

@@ -24,6 +24,7 @@ from .broker import Broker
 from .job import Job
 
 _ACK_LANDS_S = 2.0
+_SHORT_OUTAGE_S = 3.0
 
 Marker = tuple[Server, str]
 
@@ -33,13 +34,18 @@ class Moves:
         self._store, self._broker = store, broker
         self._finished: deque[tuple[float, Server, Command]] = deque()
 
-    def is_first_copy(self, job: Job) -> bool:
-        """Raises `Unreachable` if Redis is out and may hold a copy that would run later."""
+    def is_first_copy(self, job: Job, *, may_wait: bool = True) -> bool:
+        """Raises `Unreachable` if Redis is out and may hold a copy that would run later.
+        A redelivery seldom has one, so it waits only for a short outage."""
         header, is_first = job.header, True
         try:
             is_first = self._store is None or self._check(job, self._store)
         except Unreachable:
-            if header.released or header.maybe_parked:
+            is_redelivery = job.delivery is not None and job.delivery.may_have_been_copied
+            waits = (
+                may_wait and is_redelivery and time.monotonic() < job.received_at + _SHORT_OUTAGE_S
+            )
+            if header.released or header.maybe_parked or waits:
                 raise
         job.may_have_twin = header.released = False
         header.source = header.region = header.maybe_parked = ""

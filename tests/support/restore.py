@@ -10,6 +10,9 @@ def restore_eagerly():
     QoS.restore_visible = lambda self, **_: restore(self, num=1000, interval=1)
 
     def on_ready(sender, **_):
-        sender.timer.call_repeatedly(0.5, sender.task_consumer.channel.qos.restore_visible)
+        # The channel is a new one after each reconnect.
+        sender.timer.call_repeatedly(
+            0.5, lambda: sender.task_consumer.channel.qos.restore_visible()
+        )
 
     signals.worker_ready.connect(on_ready, weak=False)

@@ -27,7 +27,7 @@ from .loop import Loop
 from .pace import Pace
 from .sources import Run, Source, Sources
 
-_LOOK_AT_POOL_S = 0.1
+_LOOK_AT_POOL_S, _PARK_AGAIN_S = 0.1, 0.5
 _EXITS_AT_ONCE = 25
 _UNKNOWN_FOR_S = 60.0
 
@@ -160,7 +160,7 @@ class Dispatcher:
                     break
             if (look_at := self._look_at_reserved_at()) <= time.monotonic():
                 self.park_reserved()
-                free, look_at = self._free_processes(), math.inf
+                free, look_at = self._free_processes(), self._look_at_reserved_at()
         finally:
             self._is_dispatching = False
         if free > 0:
@@ -269,18 +269,20 @@ class Dispatcher:
             if job and is_movable and self._lifecycle.found_no_process(job):
                 internals.forget_request(reserved.request)
                 self.pace.found_no_process()
-            else:  # it is not asked again
-                self._reserved.append(reserved._replace(since=math.inf))
+            else:  # if Redis is out, it is asked again
+                again_at = time.monotonic() + _PARK_AGAIN_S if is_movable else math.inf
+                self._reserved.append(reserved._replace(since=again_at))
 
     def _look_at_reserved_at(self) -> float:
         """When the first reserved task that may be parked has waited too long."""
+        now, earliest = time.monotonic(), math.inf
         if self._reserved and not self.is_fair:
             # We hear nothing of the end of a task that went straight to the pool.
-            return time.monotonic() + _LOOK_AT_POOL_S
+            return now + _LOOK_AT_POOL_S
         for _, job, since in self._reserved:
-            if job and since < math.inf:
-                return since + self.pace.patience_s
-        return math.inf
+            if job and since < earliest and (earliest := since) <= now:
+                break
+        return earliest + self.pace.patience_s
 
     def _take_exits(self, leases: Leases, queue: str) -> None:
         overdue = sum(1 for _, job, _ in self._reserved if job and job.lease)

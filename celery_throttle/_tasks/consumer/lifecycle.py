@@ -360,7 +360,7 @@ class Lifecycle:
                     return
             except Exception as error:
                 self._complain(error)
-                if not (job.must_be_copied and self._moves.is_first_copy(job)):
+                if not (job.must_be_copied and self._moves.is_first_copy(job, may_wait=False)):
                     job.state = State.DONE  # the broker has it
                     return
             if self._lines and job.queue and self._park(job) and job.state is not State.PARKING:
