@@ -94,7 +94,7 @@ def draw(runs: dict[str, Run], busy: dict[str, fairness.Outcome], path: Path) ->
     from matplotlib.figure import Figure
 
     matplotlib.rcParams.update({"svg.fonttype": "none", "font.size": 9})
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
     waits, starts = figure.subplots(1, 2)
     for name, result in runs.items():
         times = [start["at"] - result.began for start in result.flood]
@@ -102,11 +102,11 @@ def draw(runs: dict[str, Run], busy: dict[str, fairness.Outcome], path: Path) ->
         starts.plot(times, range(1, len(times) + 1), label=name, linewidth=width)
     starts.plot([0, FLOOD / RATE], [0, FLOOD], ":", color="black", linewidth=1, label="the limit")
     starts.set(
-        title=f"The limit binds: {FLOOD} tasks of {TASK_S} s at {RATE} a second",
+        title=f"The limit binds: {FLOOD} tasks at {RATE} a second",
         xlabel="seconds",
         ylabel="started",
     )
-    starts.legend(frameon=False)
+    starts.legend(frameon=False, loc="center right", bbox_to_anchor=(1.03, 0.43), fontsize=8)
     counts = [len(outcome.quiet_waits_s) for outcome in busy.values()]
     bars = waits.barh(list(busy), counts, color=[f"C{n}" for n in range(len(busy))], height=0.6)
     waits.bar_label(bars, list(map(quiet_figure, busy.values())), padding=4)

@@ -159,6 +159,20 @@ def test_queues_tells_the_ready_from_the_waiting(fleet):
     assert figures().items() >= {"ready": 0, "waiting": 3, "workers": 0}.items()
 
 
+def test_with_no_burst_a_seconds_worth_is_ready_and_rivals_lengthen_the_drain(fleet):
+    workers = fleet(per_second=20).start(processes=1)
+    workers.send("a", 90, seconds=0.5), workers.send("b", 90, seconds=0.5)
+    workers.wait_for(4, "end")
+
+    def drains_at_half_the_pool():
+        status = workers.throttle().status("a")
+        return status.time_to_drain > 0.8 * status.waiting > 0
+
+    wait_until(drains_at_half_the_pool, 15)
+    workers.workers[0].stop()
+    wait_until(lambda: json.loads(workers.cli("queues", "--json").stdout)["celery"]["ready"] == 40)
+
+
 def test_max_wait_does_not_fail_a_task_that_waits_only_for_a_process(fleet):
     workers = fleet(per_second=100, burst=100, options={"max_wait": 0.5}).start(processes=1)
     results = workers.send("a", 6, seconds=0.4)

@@ -10,11 +10,15 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from celery_throttle import Throttle
-from celery_throttle._values.replies import Reading, pause_for, read
+from celery_throttle._values.replies import Reading, read
 
 pytestmark = pytest.mark.core
 REPLIES = json.loads((Path(__file__).parent / "api-replies.json").read_text())
 NOW = REPLIES["now_epoch"]
+
+
+def pause_for(*reply, **named):
+    return read(*reply, **named).pause_s
 
 
 @pytest.mark.parametrize("case", REPLIES["cases"], ids=lambda case: case["form"])

@@ -68,7 +68,8 @@ def pool_s(directory: Directory, parked: Sequence[Parked], claims: Sequence[Clai
         if not processes:
             return None
         ours = {line.tenant_part for line, _ in parked if line.queue == queue}
-        tenants = list({*ours, *directory.due_tenants(queue, _MOST_LINES, ready_only=True)[0]})
+        # A rival with no burst counts down for a moment after each start.
+        tenants = list({*ours, *directory.due_tenants(queue, _MOST_LINES, within_ms=250)[0]})
         records = dict(zip(tenants, directory.tenant_records(queue, tenants), strict=True))
         means_ms = [record["mean"] for record in records.values() if "mean" in record]
         usual_ms = sum(means_ms) / len(means_ms) if means_ms else 0

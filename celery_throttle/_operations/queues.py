@@ -13,6 +13,7 @@ from .._store.lines import Line
 from .._store.node import Unreachable
 from .._store.old_backlog import directories
 from .._tasks import config
+from .._values.decision import Usage
 from . import survey
 
 _MOST_TENANTS = 200  # beyond this, `ready` is scaled up from a sample
@@ -86,6 +87,13 @@ def _room(
     return max(room, 0)
 
 
+def _left(usage: Usage) -> float:
+    """A full bucket counts for a second of its rate. With no burst it has one token, however
+    many more processes its tenant could use."""
+    is_idle = usage.period and not usage.used
+    return max(usage.remaining, usage.limit / usage.period) if is_idle else usage.remaining
+
+
 def _room_in_bucket(claim: Claim) -> float:
     if not claim.budget.runtime.settings.enabled or claim.budget.shadow:
         return 1e15
@@ -95,5 +103,5 @@ def _room_in_bucket(claim: Claim) -> float:
         return 0
     if answer.degraded:
         raise Unreachable(f"the Redis of throttle {claim.budget.name!r} is out")
-    rooms = [u.remaining // (claim.cost if u.period else 1) for u in answer.usage if claim.cost]
+    rooms = [_left(u) // (claim.cost if u.period else 1) for u in answer.usage if claim.cost]
     return 0 if answer.wait_s else max(1, min(rooms, default=1e15)) * claim.budget.declared.shards

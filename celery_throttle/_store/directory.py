@@ -76,15 +76,14 @@ class Directory:
             return (found, -1) if reason else None
         return found, ahead
 
-    def due_tenants(
-        self, queue: str, most: int, *, ready_only: bool = False
-    ) -> tuple[list[str], int]:
+    def due_tenants(self, queue: str, most: int, *, within_ms: int = 0) -> tuple[list[str], int]:
         """Those whose countdown is over, as an even sample of about `most`; and how many."""
-        part, now_ms = key_part(queue), self._now_ms()
-        groups = [(f"ready:{part}", self._command("ZCARD", f"ready:{part}"))]
-        if not ready_only:
-            due = f"due:{part}"
-            groups.append((due, self._command("ZCOUNT", due, "-inf", now_ms)))
+        part, by_ms = key_part(queue), self._now_ms() + within_ms
+        ready, due = f"ready:{part}", f"due:{part}"
+        groups = [
+            (ready, self._command("ZCARD", ready)),
+            (due, self._command("ZCOUNT", due, "-inf", by_ms)),
+        ]
         names, total = self._sample(groups, most)
         rotations = [f"rotation:{part}:{name[1:]}" for name in names if name.startswith(" ")]
         waiting = self._sample([(key, self._command("ZCARD", key)) for key in rotations], most)

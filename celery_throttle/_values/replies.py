@@ -64,13 +64,6 @@ def read(
     return Reading(met_limit or (status == 403 and bool(pause_s)), pause_s)
 
 
-def pause_for(
-    status: int, headers: Headers | None, now_s: float, *, body: bytes = b""
-) -> float | None:
-    """Seconds to pause; 0 to carry on; None for a refusal that gives no usable time."""
-    return read(status, headers, now_s, body=body).pause_s
-
-
 def _retry_after(fields: Fields) -> float | None:
     waits = (fields.longest_s(name, unit_s) for name, unit_s in _RETRY_AFTER_UNITS_S.items())
     return next((wait_s for wait_s in waits if wait_s is not None and wait_s > 0), None)
