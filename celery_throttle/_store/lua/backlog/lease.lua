@@ -107,7 +107,8 @@ end
 local function next_in_turn(queue, unknown)
   local soon = redis.call('ZRANGEBYSCORE', key('due', queue), '-inf', ms + EARLY_MS, 'WITHSCORES', 'LIMIT', 0, BATCH)
   local from = 1
-  if (soon[4] and tonumber(soon[4]) <= ms) or redis.call('EXISTS', key('ready', queue)) == 1 then
+  none_ready[queue] = not (soon[4] and tonumber(soon[4]) <= ms) and redis.call('EXISTS', key('ready', queue)) == 0
+  if not none_ready[queue] then
     while soon[from] and tonumber(soon[from + 1]) <= ms do
       for _, tenant in ipairs(call_up(queue, soon[from])) do file(tenant) end
       from = from + 2
@@ -131,7 +132,7 @@ end
 -- Replies {microseconds until a worker should ask, or -1 if never; the rank and the number of
 -- the tenants that are ready}.
 function ops.outlook(queue)
-  local _, score = first_of(key('ready', queue))
+  local score = not none_ready[queue] and select(2, first_of(key('ready', queue)))
   if score then return {0, floor(score / PRIORITY_BAND), redis.call('ZCARD', key('ready', queue))} end
   local _, due = first_of(key('due', queue))
   return {due and max(0, math.ceil((due - EARLY_MS - ms) * 1000)) or -1, 0, 0}

@@ -107,6 +107,8 @@ local function present(queue)
   return max(open('queue', queue, {clock = 0}).clock, score and score % PRIORITY_BAND - GUESS_MS or 0)
 end
 
+local none_ready = {} -- the queues in which this call has found no tenant ready
+
 local function file(tenant)
   local best, due, wanted = nil, nil, {}
   for _, line in pairs(tenant.lines) do
@@ -132,6 +134,7 @@ local function file(tenant)
   end
   local ready = best and best.rank .. ' ' .. tenant.used
   if ready and ready ~= tenant.ready then
+    none_ready[tenant.queue] = nil
     redis.call('ZADD', key('ready', tenant.queue), best.rank * PRIORITY_BAND + tenant.used, tenant.name)
   elseif tenant.ready and not ready then
     redis.call('ZREM', key('ready', tenant.queue), tenant.name)
