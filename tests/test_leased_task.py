@@ -25,23 +25,39 @@ def test_acks_late_runs_it_again_after_a_lost_process_or_a_requeue(fleet, server
     assert runs == [(0, False), (0, True), (1, False), (1, True), (2, False)]
 
 
-def test_one_that_celery_cancels_when_the_broker_goes_runs_again(fleet, server, start_redis):
-    broker = start_redis()
-    settings = {
-        **LATE,
-        "worker_cancel_long_running_tasks_on_connection_loss": True,
-        "throttle_url": server.url,
-        "throttle_backlog": "redis",
-    }
-    workers = fleet(per_second=100, settings=settings, broker_url=broker.url).start()
-    workers.park("a", ("", "never"))
-    workers.throttle().resume("a")
-    workers.wait_for(1)
-    control = workers.app.control
-    wait_until(lambda: any(control.inspect(timeout=30, limit=1).active().values()))
-    broker.kill()
-    broker.start()
-    assert workers.wait_for(2)[1]["redelivered"]
+@pytest.fixture
+def running_through_a_broker_restart(fleet, server, start_redis):
+    def run(first_time, settings):
+        broker = start_redis()
+        settings = {**settings, "throttle_url": server.url, "throttle_backlog": "redis"}
+        workers = fleet(per_second=100, settings=settings, broker_url=broker.url).start()
+        workers.park("a", (first_time, "go"))
+        workers.throttle().resume("a")
+        workers.wait_for(1)
+        control = workers.app.control
+        wait_until(lambda: any(control.inspect(timeout=30, limit=1).active().values()))
+        broker.kill()
+        broker.start()
+        wait_until(lambda: workers.logs().count("MainProcess] Connected to") > 1)
+        return workers
+
+    return run
+
+
+def test_one_that_celery_cancels_when_the_broker_goes_runs_again(running_through_a_broker_restart):
+    settings = {**LATE, "worker_cancel_long_running_tasks_on_connection_loss": True}
+    assert running_through_a_broker_restart("", settings).wait_for(2)[1]["redelivered"]
+
+
+@pytest.mark.parametrize("first_time, settings, runs", [("", LATE, 1), ("send back", {}, 2)])
+def test_one_that_outlasts_the_broker_is_still_heard(
+    running_through_a_broker_restart, server, first_time, settings, runs
+):
+    workers = running_through_a_broker_restart(first_time, settings)
+    workers.tell("go")
+    workers.wait_for(runs)
+    wait_until(lambda: not leftovers(server))
+    assert len(workers.events()) == runs
 
 
 def test_a_task_waits_on_when_a_deploy_removes_its_max_wait(fleet, server):

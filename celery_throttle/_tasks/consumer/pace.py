@@ -25,7 +25,9 @@ class Pace:
     def processes(self) -> int:
         """With `--autoscale`, the most that it may grow to. It grows for the tasks we give it."""
         autoscaler = getattr(self._consumer.controller, "autoscaler", None)
-        return int(autoscaler.max_concurrency if autoscaler else self._consumer.pool.num_processes)
+        if autoscaler:
+            return int(autoscaler.max_concurrency)
+        return internals.pool_size(self._consumer.pool)
 
     @property
     def is_quick(self) -> bool:

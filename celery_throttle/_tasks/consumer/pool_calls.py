@@ -39,6 +39,9 @@ class PoolCalls:
         self.lost_processes: Recent[int] = Recent()  # by task id, since each lease is a new job
         self._apply_async: Callable[..., Any] = consumer.pool.apply_async
         self._next_number = itertools.count(1).__next__
+        internals.keep_running_jobs(
+            consumer, lambda callback: isinstance(getattr(callback, "__self__", None), PoolCall)
+        )
 
     def apply_async(self, trace: Any, args: Any = None, *more: Any, **options: Any) -> Any:
         """Takes the place of the pool's own."""
@@ -189,6 +192,8 @@ class PoolCall:
             self._take_back(None)
         elif self.was_sent_back:
             self._take_back(Refusal(None, []))
+        elif internals.was_cancelled(self._request):  # Celery 5.5 may take it for a failure
+            self._end(None)
         else:
             self.admitted()
             try:

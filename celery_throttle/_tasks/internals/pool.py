@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import billiard
@@ -19,6 +20,30 @@ def is_prefork(pool: Any) -> bool:
 
 def is_solo(pool: Any) -> bool:
     return isinstance(pool, solo.TaskPool)
+
+
+def pool_size(pool: Any) -> int:
+    """In Celery 5.5 the gevent pool's `num_processes` counts only the busy greenlets."""
+    size = getattr(pool._pool, "size", None) if pool.is_green else None
+    return int(size or pool.num_processes)
+
+
+def keep_running_jobs(consumer: Any, is_ours: Callable[[Any], bool]) -> None:
+    """When the broker goes, Celery 5.5 has the pool forget even the jobs that are running, and so
+    drops their results. `is_ours` is given a job's callback."""
+    on_close = consumer.on_close
+
+    def close_and_keep() -> None:
+        jobs = getattr(getattr(consumer.pool, "_pool", None), "_cache", {})
+        ours = {n: job for n, job in list(jobs.items()) if job._accepted and is_ours(job._callback)}
+        on_close()
+        jobs.update({n: job for n, job in ours.items() if not job.ready()})
+
+    consumer.on_close = close_and_keep
+
+
+def was_cancelled(request: Any) -> bool:
+    return bool(request._already_cancelled)
 
 
 def spawns_processes() -> bool:
