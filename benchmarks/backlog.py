@@ -134,7 +134,7 @@ def idle_tenants() -> None:
         fleet.start(2)
         for start, count in ((0, 1000), (1000, 10_000)):
             park(fleet, server, [f"tenant-{n}" for n in range(start, count)])
-            time.sleep(15)  # a new line is looked at once or twice
+            time.sleep(30)  # each new line is looked at a few times first
             before = server.calls()
             time.sleep(5)
             rows.append([f"{count:,}", f"{(server.calls() - before) / 5:.0f}"])
