@@ -16,8 +16,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dashboard", action="store_true", help="Serve it, and repeat the demo.")
     has_dashboard = parser.parse_args().dashboard
+    stopped_status = 0 if has_dashboard else 1  # the dashboard has no other way to end
     for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
-        signal.signal(number, lambda *_: sys.exit(1))  # by way of the clean-up
+        signal.signal(number, lambda *_: sys.exit(stopped_status))  # by way of the clean-up
     print("Starting Redis, an API with a limit of its own, and two workers...", flush=True)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         server, port = stack.enter_context(RedisServer(folder)).start(), free_port()
