@@ -54,10 +54,13 @@ class FakeClock(Clock):
     def now_us(self) -> int:
         return self._now_us
 
+    def at_us(self, moment: float) -> int:
+        return self._now_us
+
     def elapsed_s(self) -> float:
         return self._now_us / 1e6
 
-    def hear(self, redis_now_us: int) -> None:
+    def hear(self, redis_now_us: int, asked_at: float) -> None:
         pass
 
     def to_sleep(self, seconds: float) -> float:

@@ -7,6 +7,7 @@ function, run in threads. Waits are asyncio's.
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
@@ -48,8 +49,9 @@ class AsyncThrottle:
         )
         can_check = channel and is_plain and budget.can_check_at_once(who)
         if channel and can_check and (template := express.template(who, key, cost)):
+            asked_at = time.monotonic()
             reply = await channel.run(key, template.command(key).packed)
-            if (decision := express.decide(who, key, template, reply)) is not None:
+            if (decision := express.decide(who, key, template, reply, asked_at)) is not None:
                 return decision
         decision = await asyncio.to_thread(self._throttle.acquire, tenant, cost)
         if node and not channel:

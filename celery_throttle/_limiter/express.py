@@ -6,6 +6,7 @@ differs from one check to the next, the rest is packed once.
 
 from __future__ import annotations
 
+import time
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -56,8 +57,9 @@ class Express:
             catalogue.add(self.budget)
         key = self.budget.key(tenant)
         if template := self.template(tenant, key, cost):
+            asked_at = time.monotonic()
             reply = self._run(template.command(key))
-            if (decision := self.decide(tenant, key, template, reply)) is not None:
+            if (decision := self.decide(tenant, key, template, reply, asked_at)) is not None:
                 return decision
         return self._take_slowly(Claim(self.budget, tenant, cost))
 
@@ -82,9 +84,10 @@ class Express:
         for index, bucket in found.items():
             by_server[bucket.server].append(index)
         for server, indexes in by_server.items():
+            asked_at = time.monotonic()
             replies = server.run_many([judge_command((found[i],), TAKE) for i in indexes])
             for index, reply in zip(indexes, replies, strict=True):
-                answer = self._read(claims[index], found[index], reply)
+                answer = self._read(claims[index], found[index], reply, asked_at)
                 if answer is None or (answer.verdict != "taken" and budget.declared.shards > 1):
                     decisions[index] = self._take_slowly(claims[index])
                 else:
@@ -97,10 +100,11 @@ class Express:
         template = self.template(claim.tenant, key, claim.cost)
         if template is None or template.bucket.plan.has_slots:
             return None
+        asked_at = time.monotonic()
         reply = self._run(template.command(key))
         if type(reply) is bytes:
             return _TAKEN
-        return self._read(claim, template.bucket._replace(key=key), reply)
+        return self._read(claim, template.bucket._replace(key=key), reply, asked_at)
 
     def template(self, tenant: str | None, key: str, cost: float) -> Template | None:
         """None if an operator has set something, or the check is otherwise not that simple."""
@@ -117,13 +121,13 @@ class Express:
         return template
 
     def decide(
-        self, tenant: str | None, key: str, template: Template, reply: Any
+        self, tenant: str | None, key: str, template: Template, reply: Any, asked_at: float
     ) -> Decision | None:
         """It calls no Redis. None if the check must be made again, the general way."""
         if type(reply) is bytes:
             return allowed_lazily(template.read_usage, reply)
         claim = Claim(self.budget, tenant, template.bucket.cost)
-        answer = self._read(claim, template.bucket._replace(key=key), reply)
+        answer = self._read(claim, template.bucket._replace(key=key), reply, asked_at)
         return None if answer is None else _conclude(claim, answer)
 
     def _take_in_batches(
@@ -163,7 +167,7 @@ class Express:
         except Unreachable as error:
             return error
 
-    def _read(self, claim: Claim, bucket: Bucket, reply: Any) -> Answer | None:
+    def _read(self, claim: Claim, bucket: Bucket, reply: Any, asked_at: float) -> Answer | None:
         """None after an error, since the outage policy is on the general way."""
         if isinstance(reply, Exception):
             return None
@@ -174,7 +178,7 @@ class Express:
             ):
                 self._templates.pop((bucket.plan, bucket.cost), None)
         try:
-            return read_answer((bucket,), reply)
+            return read_answer((bucket,), reply, asked_at)
         except Stale as stale:
             self.budget.learn(claim.tenant, stale)
             self._templates.clear()  # their calendars may have run out

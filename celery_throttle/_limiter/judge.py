@@ -41,8 +41,9 @@ def check_costs(claims: Sequence[Claim], found: Sequence[Bucket]) -> None:
 
 
 def _judge_together(claims: Sequence[Claim], found: Sequence[Bucket], ask: Ask) -> Answer:
+    command, asked_at = judge_command(found, ask), time.monotonic()
     try:
-        return read_answer(found, found[0].server.run(judge_command(found, ask)))
+        return read_answer(found, found[0].server.run(command), asked_at)
     except Unreachable:
         return _by_policy(claims, found, ask)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from enum import Enum
@@ -81,9 +82,9 @@ class Backlog:
 
     def run(self, *ops: Op, message: bytes = b"") -> list[Any]:
         """Runs ops in one script, and returns their replies."""
-        script = self.server.clock.scripts.backlog
+        script, asked_at = self.server.clock.scripts.backlog, time.monotonic()
         now_us, *replies = self.server.run(evaluate(script, [self.root], to_json(ops), message))
-        self.server.clock.hear(now_us)
+        self.server.clock.hear(now_us, asked_at)
         return list(replies)
 
     def run_in_batches(self, ops: Sequence[Op]) -> list[Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypedDict
@@ -144,11 +145,11 @@ def _fast_numbers(bucket: Bucket) -> list[str] | None:
     return bucket.plan.fast_numbers(bucket.server.clock, bucket.cost)
 
 
-def read_answer(buckets: Sequence[Bucket], reply: Any) -> Answer:
+def read_answer(buckets: Sequence[Bucket], reply: Any, asked_at: float) -> Answer:
     if type(reply) is bytes:  # from the fast path
         states = zip(buckets, reply.split(b"\n"), strict=True)
         return Answer("taken", 0.0, sum((fast_usage(b.plan, state) for b, state in states), ()))
-    verdict, wait_us, binding, which, order, ahead, *rest = _current(buckets, reply)
+    verdict, wait_us, binding, which, order, ahead, *rest = _current(buckets, reply, asked_at)
     found = [_usages(bucket, figures) for bucket, figures in zip(buckets, rest, strict=False)]
     limited_by = None
     if verdict != b"taken" and wait_us:
@@ -216,8 +217,8 @@ def usage(meter: Meter, used: float, reset_s: float, next_s: float) -> Usage:
     )
 
 
-def _current(buckets: Sequence[Bucket], reply: list[Any]) -> list[Any]:
-    buckets[0].server.clock.hear(reply.pop(1))
+def _current(buckets: Sequence[Bucket], reply: list[Any], asked_at: float) -> list[Any]:
+    buckets[0].server.clock.hear(reply.pop(1), asked_at)
     if reply[0] == b"stale":
         raise Stale(buckets[reply[1] - 1], reply[2].decode(), reply[3].decode())
     return reply
@@ -228,9 +229,9 @@ def control(bucket: Bucket, op: str, **fields: Any) -> list[Any]:
     call = {name: value for name, value in fields.items() if value is not None}
     script = bucket.server.clock.scripts.control
     command = evaluate(script, _keys([bucket]), to_json({"op": op, **call}), f"[{_spec(bucket)}]")
-    is_refund = op == "adjust" and call["amount"] < 0
+    is_refund, asked_at = op == "adjust" and call["amount"] < 0, time.monotonic()
     reply = bucket.server.run(command._replace(repeatable=not is_refund))
-    return _current([bucket], reply)[1:]
+    return _current([bucket], reply, asked_at)[1:]
 
 
 def slots_held(bucket: Bucket) -> int:

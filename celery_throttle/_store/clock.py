@@ -6,6 +6,8 @@ import time
 
 from .scripts import Scripts, source
 
+_STEP_US = 1_000_000  # anything less is drift
+
 
 class Clock:
     """Tests replace it; see `celery_throttle.testing`."""
@@ -15,28 +17,32 @@ class Clock:
 
     def __init__(self) -> None:
         self._offset_us = time.time_ns() // 1000 - time.monotonic_ns() // 1000
-        self._heard_at_us = 0
+        self._is_set = False  # until then it follows this machine's wall clock
         self.steps_back = 0
 
     def now_us(self) -> int:
         return time.monotonic_ns() // 1000 + self._offset_us
 
+    def at_us(self, moment: float) -> int:
+        """What it shows at this moment of the monotonic clock."""
+        return int(moment * 1e6) + self._offset_us
+
     def elapsed_s(self) -> float:
         """For measuring spans: unlike `now_us` it never jumps."""
         return time.monotonic()
 
-    def hear(self, redis_now_us: int) -> None:
-        # A reply is always somewhat old, so the largest offset seen is the truest.
-        before_us, self._heard_at_us = self._heard_at_us, time.monotonic_ns() // 1000
-        offset_us = redis_now_us - self._heard_at_us
-        if offset_us > self._offset_us or not before_us:
-            self._offset_us = offset_us
-        elif offset_us < self._offset_us - 1_000_000:
-            self._offset_us = offset_us
-            self.steps_back += 1
-        else:  # follow a drift of 200 in a million downwards too
-            drift_us = self._heard_at_us // 5000 - before_us // 5000
-            self._offset_us = max(offset_us, self._offset_us - drift_us)
+    def hear(self, redis_now_us: int, asked_at: float) -> None:
+        """Redis read its clock between `asked_at`, on the monotonic clock, and now. So a late
+        reply tells little, and moves nothing that agrees with it."""
+        least_us = redis_now_us - time.monotonic_ns() // 1000
+        most_us = redis_now_us - int(asked_at * 1e6)
+        if self._offset_us < least_us:
+            self._offset_us = least_us
+        elif self._offset_us > most_us:
+            is_step = self._offset_us > most_us + _STEP_US
+            self.steps_back += is_step and self._is_set
+            self._offset_us = least_us if is_step or not self._is_set else most_us
+        self._is_set = True
 
     def to_sleep(self, seconds: float) -> float:
         """How much of a wait has to pass in real time: all of it."""

@@ -167,19 +167,23 @@ class Job:
             self._line = line_named(line_id(self.queue, throttles))
         return self._line
 
-    def now_us(self) -> int:
-        """On the clock of its tenant's Redis."""
+    @property
+    def clock(self) -> Clock:
+        """That of its tenant's Redis."""
         store = self.rules.runtime.store if self.rules else None
         if store is None:
-            return _LOCAL_CLOCK.now_us()
+            return _LOCAL_CLOCK
         server = store.servers[0] if len(store.servers) == 1 else store.server(self.line.tenant)
-        return server.clock.now_us()
+        return server.clock
+
+    def now_us(self) -> int:
+        return self.clock.now_us()
 
     def arrived_us(self) -> int:
         """Its receipt, so that a detour through the pool does not cost it its order."""
         if self.fields.get("eta"):
             return self.now_us()
-        return self.now_us() - int((time.monotonic() - self.received_at) * 1e6)
+        return self.clock.at_us(self.received_at)
 
     def begin_wait(self) -> None:
         """Notes in the header what must outlast a move."""

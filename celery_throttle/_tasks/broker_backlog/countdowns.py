@@ -126,7 +126,7 @@ class Countdowns:
         job.begin_wait()
         header = replace(
             job.header,
-            due=max(0, job.now_us() + int((job.due_at - time.monotonic()) * 1e6)),
+            due=max(0, job.clock.at_us(job.due_at)),
             line=job.line.id,
             source=name_of(job),
             copy=turn.new_ticket(),
