@@ -1,8 +1,6 @@
 """A task that is leased from its line is an ordinary Celery task."""
 
 import signal
-import time
-from pathlib import Path
 
 import pytest
 from billiard.exceptions import SoftTimeLimitExceeded, TimeLimitExceeded, WorkerLostError
@@ -74,11 +72,9 @@ def test_a_task_waits_on_when_a_deploy_removes_its_max_wait(fleet, server):
 
 
 def test_a_task_that_kills_every_process_at_the_gate_fails_in_the_end(fleet):
-    workers = fleet(per_second=100, overrides=True).start()
-    Path(f"{workers.log}.plans").write_text("{}")
+    workers = fleet(per_second=100, extra={"deadly_gate": True}).start()
     (result,) = workers.park("a", ())
     workers.tell("deadly")
-    time.sleep(1.1)  # until the pool has forgotten the last answer of `overrides`
     workers.throttle().resume("a")
     with pytest.raises(WorkerLostError):
         result.get(120)

@@ -22,7 +22,6 @@ FLEET = json.loads(os.environ["FLEET"])
 app = Celery("fleet")
 app.conf.update(FLEET["settings"])
 slots.LEASE_S = FLEET.get("lease_s", slots.LEASE_S)
-_first_pid = os.getpid()
 _log = os.open(FLEET["log"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
 if "security_key" in FLEET["settings"]:
     app.setup_security()
@@ -38,8 +37,6 @@ def note(kind, **fields):
 
 def plan_from_file(tenant):
     note("overrides", tenant=tenant, thread=threading.current_thread().name)
-    if os.path.exists(FLEET["log"] + ".deadly") and os.getpid() != _first_pid:
-        os.kill(os.getpid(), 9)
     with open(FLEET["log"] + ".plans") as plans:
         keywords = json.load(plans).get(tenant)
     return keywords and Limits(**keywords)

@@ -6,6 +6,7 @@ from celery_throttle._store.old_backlog import OldBacklog
 from celery_throttle._tasks.broker import Broker
 from celery_throttle._tasks.consumer.lifecycle import Lifecycle
 from celery_throttle._tasks.moves import Moves
+from celery_throttle._tasks.pool import gate
 
 from .restore import restore_eagerly
 
@@ -17,6 +18,8 @@ def inject_faults(fleet, note):
         _fail_first_delete(note)
     if fleet.get("crash_at"):
         _crash_once(fleet["crash_at"], fleet["log"] + ".crashed")
+    if fleet.get("deadly_gate"):
+        _die_at_the_gate(fleet["log"] + ".deadly")
     if fleet.get("eager_restore"):
         restore_eagerly()
 
@@ -64,3 +67,15 @@ def _crash_once(moment, flag_path):
         return method(self, *args)
 
     setattr(owner, name, crashing)
+
+
+def _die_at_the_gate(flag_path):
+    """Once the flag is there, every pool process that asks for a token dies."""
+    ask = gate._ask_for_tokens
+
+    def dying(*args):
+        if os.path.exists(flag_path):
+            os.kill(os.getpid(), 9)
+        return ask(*args)
+
+    gate._ask_for_tokens = dying
