@@ -47,6 +47,34 @@ def test_nor_under_these_settings(fleet, settings):
     assert overtaken(workers) < 60
 
 
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"worker_prefetch_multiplier": 1}, {"worker_disable_prefetch": True}],
+    ids=["prefetch", "no prefetch", "prefetch disabled"],
+)
+def test_nor_if_a_worker_with_no_event_loop_fills_its_prefetch_count_at_once(fleet, settings):
+    workers = fleet(per_minute=1000, burst=500, settings=settings)
+    workers.send("flood", 150, seconds=0.3)
+    assert overtaken(workers.start(1, "--pool=gevent")) < 60
+
+
+@pytest.mark.core
+def test_such_a_worker_reads_a_flood_from_rabbitmq_while_its_first_tasks_run(fleet, rabbitmq):
+    url, queue = rabbitmq
+    settings = {
+        "task_default_queue": queue,
+        "throttle_backlog": "redis",
+        "worker_enable_remote_control": False,
+        "worker_prefetch_multiplier": 1,
+    }
+    workers = fleet(broker_url=url, per_minute=1000, burst=500, settings=settings)
+    workers.send("flood", 150, seconds=2)
+    workers.start(1, "--pool=gevent", "--task-events")
+    workers.wait_for(3)
+    assert workers.parked() > 30
+
+
 def test_with_throttle_fair_off_tasks_within_their_limit_stay_in_the_broker(fleet, server):
     workers = fleet(per_minute=1000, burst=500, settings={"throttle_fair": False}).start()
     workers.send("flood", 30, seconds=0.15)

@@ -82,6 +82,9 @@ class ThrottleWorker:
             self._dispatcher.start(has_throttled_tasks=has_throttled_tasks)
             if self._dispatcher.is_fair:
                 internals.keep_reading(consumer, self._dispatcher.wants_to_read)
+            if has_throttled_tasks:
+                internals.read_again_soon(consumer)
+                internals.read_without_pauses(consumer)
             if has_throttled_tasks and config.runtime_of(self._app).settings.backlog == "redis":
                 internals.note_read_times(consumer)
             self._lifecycle.connected()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import socket
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,6 +13,8 @@ from celery.worker.control import Panel
 from celery.worker.request import Request
 from celery.worker.strategy import hybrid_to_proto2
 from kombu.transport import virtual
+
+_SHORTEST_WAIT_S = 0.005
 
 
 def intercept(
@@ -128,6 +131,35 @@ def keep_reading(consumer: Any, wanted: Callable[[], bool]) -> None:
     qos = getattr(consumer.task_consumer.channel, "qos", None)
     if isinstance(qos, virtual.QoS) and (has_process := vars(qos).get("can_consume")):
         qos.can_consume = lambda: has_process() or (wanted() and type(qos).can_consume(qos))
+
+
+def read_again_soon(consumer: Any) -> None:
+    """With no event loop, as under gevent, Celery waits two seconds for a message. It misses that
+    parking has freed a full prefetch count meanwhile, and Celery 5.5 sends no acknowledgement.
+    Where that may be so, this makes the waits after a message begin short, and grow."""
+    qos = getattr(consumer.task_consumer.channel, "qos", None)
+    can_consume = qos.can_consume if isinstance(qos, virtual.QoS) else None  # RabbitMQ keeps count
+    if consumer.hub or (not can_consume and hasattr(consumer, "call_soon_ack")):
+        return
+    drain_events, last_read_at = consumer.connection.drain_events, time.monotonic()
+
+    def drain_briefly(*, timeout: float | None = None, **named: Any) -> None:
+        nonlocal last_read_at
+        if timeout and not (can_consume and can_consume()):
+            timeout = min(timeout, max(_SHORTEST_WAIT_S, (time.monotonic() - last_read_at) / 2))
+        drain_events(timeout=timeout, **named)  # it raises if nothing came
+        last_read_at = time.monotonic()
+
+    consumer.connection.drain_events = drain_briefly
+
+
+def read_without_pauses(consumer: Any) -> None:
+    """Under gevent, Celery 5.7 waits 0.1 s for heartbeats on its connection for events after each
+    message from RabbitMQ. It would read a flood at ten messages a second."""
+    connection = consumer.event_dispatcher and consumer.event_dispatcher.connection
+    if consumer.pool.is_green and connection and connection.supports_heartbeats:
+        drain_events = connection.drain_events
+        connection.drain_events = lambda **_: drain_events(timeout=0.001)
 
 
 # Requests
