@@ -72,6 +72,7 @@ class ThrottleWorker:
         """The consumer has connected to the broker."""
         consumer = self._consumer
         has_throttled_tasks = any(map(rules_of, list(self._app.tasks.values())))
+        parks = config.runtime_of(self._app).settings.backlog == "redis"
         self._broker.close()  # it may have come back without the queues that we declared
         self._restore_unacknowledged()
         has_processes = internals.is_prefork(consumer.pool)
@@ -85,14 +86,13 @@ class ThrottleWorker:
             if has_throttled_tasks:
                 internals.read_again_soon(consumer)
                 internals.read_without_pauses(consumer)
-            if has_throttled_tasks and config.runtime_of(self._app).settings.backlog == "redis":
-                internals.note_read_times(consumer)
+                if parks:
+                    internals.note_read_times(consumer)
             self._lifecycle.connected()
             self._due_queues = DueQueues(consumer, self._broker, is_needed=has_throttled_tasks)
             self._countdowns.can_delay = self._due_queues.is_consumed
         internals.when_queues_change(consumer, self._follow_queues)
         self._warn_of_unused_rules()
-        parks = config.runtime_of(self._app).settings.backlog == "redis"
         if has_throttled_tasks and (risk := self._broker.risk(parks=parks)):
             logger.warning("Throttle: %s", risk)
 
