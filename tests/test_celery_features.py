@@ -61,11 +61,12 @@ def test_a_task_that_is_sent_back_during_a_shutdown_runs_on_the_next_worker(
 
 def test_and_so_it_does_if_the_broker_refuses_its_copy(fleet):
     settings = {"throttle_backlog": "broker", "task_acks_late": True}
-    workers = fleet(per_second=100, settings=settings, extra={"refuse_publishes": 1}).start()
+    workers = fleet(per_second=100, settings=settings, extra={"refuse_publishes": 1})
+    workers.start(1, "-l", "debug")
     result = workers.app.send_task("act", ("a", 7, "send back", "go"))
     workers.wait_for(1)
     workers.workers[0].popen.send_signal(signal.SIGTERM)
-    workers.workers[0].wait_for_log("Warm shutdown")
+    workers.workers[0].wait_for_log("Stopping Pool")  # a running consumer would need no copy
     workers.tell("go")
     workers.workers[0].popen.wait(60)
     assert len(workers.events("refused")) == 1
