@@ -235,11 +235,25 @@ def test_a_revoke_outlives_the_workers_that_heard_it(fleet):
 def test_max_wait_fails_the_task(fleet, backlog):
     workers = fleet(per_hour=1, options={"max_wait": 2}, settings=backlog).start()
     workers.send("a")[0].get(60)
+    time.sleep(0.3)  # the worker has long since asked the broker for its next message
     sent_at = time.monotonic()
     with pytest.raises(RateLimited, match="max_wait=2") as caught:
         workers.send("a")[0].get(60)
     assert time.monotonic() - sent_at >= 2
     assert caught.value.retry_after > 3000
+
+
+def test_a_purge_spares_a_task_that_is_sent_just_after_it(fleet, backlog):
+    workers = fleet(per_second=100, settings=backlog).start()
+    throttle = workers.throttle()
+    workers.send("a")[0].get(60)
+    throttle.pause("a")
+    time.sleep(0.3)  # the worker has long since asked the broker for its next message
+    throttle.purge("a")
+    (result,) = workers.send("a", first=7)
+    workers.wait_for_waiting("a", 1)
+    throttle.resume("a")
+    assert result.get(60) == 7
 
 
 def test_a_worker_warns_of_eviction(fleet, server):

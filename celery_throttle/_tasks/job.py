@@ -86,6 +86,7 @@ class Job:
         self.delivery: Delivery | None = None
         self.lease: Lease | None = None
         self.received_at = time.monotonic()
+        self.read_at = self.received_at  # when the worker asked for it, maybe before it was sent
         self.due_at = 0.0  # on the same clock
         self.name = ""  # among the copies of this task; see markers.lua
         self.may_have_twin = False  # so its markers must be checked first
@@ -180,16 +181,18 @@ class Job:
         return self.clock.now_us()
 
     def arrived_us(self) -> int:
-        """Its receipt, so that a detour through the pool does not cost it its order."""
+        """Its place in the order, which a detour through the pool does not cost it."""
         if self.fields.get("eta"):
             return self.now_us()
-        return self.clock.at_us(self.received_at)
+        return self.clock.at_us(self.read_at)
 
     def begin_wait(self) -> None:
         """Notes in the header what must outlast a move."""
         header = self.header
         header.arrived = header.arrived or header.since or self.arrived_us()
-        header.since = header.since or (self.now_us() if self.has_begun else self.arrived_us())
+        if not header.since:  # never before its receipt: `max_wait` and purges go by this
+            begins_now = self.has_begun or self.fields.get("eta")
+            header.since = self.now_us() if begins_now else self.clock.at_us(self.received_at)
         self.note_route()
 
     def note_route(self) -> None:

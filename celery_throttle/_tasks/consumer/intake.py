@@ -116,7 +116,7 @@ class Intake:
             restore_route(message, header)
             self._broker.restore_properties(message, header)
         job = Job(task, rules, message, header or Header(), queue, to_celery)
-        job.delivery, job.received_at = delivery, internals.read_at(message)
+        job.delivery, job.read_at = delivery, internals.read_at(message)
         job.may_have_twin = delivery.may_have_been_copied or bool(
             header and (header.source or header.maybe_parked)
         )
